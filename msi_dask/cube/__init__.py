@@ -1,0 +1,36 @@
+"""The data model: cubes, images, their attributes and their history."""
+
+from msi_dask.cube.fitted import check_same_channels, fitted_channels, with_images
+from msi_dask.cube.history import log_choice, record
+from msi_dask.cube.model import (
+    SPACE,
+    Axis,
+    as_cube,
+    as_image,
+    channel_axis,
+    components,
+    is_centroid,
+    make_cube,
+    mz_values,
+    restrict,
+    voxel_size,
+)
+
+__all__ = [
+    "SPACE",
+    "Axis",
+    "as_cube",
+    "as_image",
+    "channel_axis",
+    "check_same_channels",
+    "components",
+    "fitted_channels",
+    "is_centroid",
+    "log_choice",
+    "make_cube",
+    "mz_values",
+    "record",
+    "restrict",
+    "voxel_size",
+    "with_images",
+]

@@ -1,0 +1,128 @@
+"""What a cube is, written down once.
+
+A cube has dims ``(z, y, x, channel)``, where the channel is ``mz`` or ``component``; an image has
+only the first three. Both carry the boolean coordinate ``mask``. Attributes, all optional:
+
+- ``pixel_size``: µm by axis, such as ``{"x": 50.0, "y": 50.0}``; an unknown axis is left out
+- ``polarity``: ``"positive"`` or ``"negative"``
+- ``representation``: ``"profile"`` or ``"centroid"``
+- ``history``: the stages applied so far, with their options
+- ``device``: ``"gpu"`` if stages are to run there
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from msi_dask.errors import InputError
+
+SPACE = ("z", "y", "x")
+
+Axis: TypeAlias = xr.DataArray
+"""A one-dimensional array whose dimension and coordinates label the channels of a cube."""
+
+
+def make_cube(
+    data: Any,
+    mz: np.ndarray,
+    mask: np.ndarray,
+    origin: Sequence[int] = (0, 0, 0),
+    attrs: Mapping[str, Any] | None = None,
+) -> xr.DataArray:
+    """Label ``data (z, y, x, mz)``, whose first pixel lies at ``origin``."""
+    coords: dict[str, Any] = {
+        dim: np.arange(start, start + size)
+        for dim, start, size in zip(SPACE, origin, mask.shape, strict=True)
+    }
+    coords["mz"] = np.asarray(mz, np.float64)
+    cube = xr.DataArray(data, coords, (*SPACE, "mz"), name="intensity", attrs=dict(attrs or {}))
+    return cube.assign_coords(mask=(SPACE, mask))
+
+
+def components(n: int) -> Axis:
+    return xr.DataArray(np.arange(n), {"component": np.arange(n)}, "component")
+
+
+def channel_axis(cube: xr.DataArray) -> Axis:
+    """The last dimension of ``cube`` with the coordinates that lie along it."""
+    dim = cube.dims[-1]
+    along = {name: coord.variable for name, coord in cube.coords.items() if coord.dims == (dim,)}
+    return xr.DataArray(cube[dim].values, along, (dim,))
+
+
+def as_cube(cube: xr.DataArray) -> xr.DataArray:
+    """Check a cube, and restore the dimensions and the mask that slicing may have dropped."""
+    _check_type(cube)
+    channels: list[Any] = [dim for dim in cube.dims if dim not in SPACE]
+    if not channels:
+        channels = [name for name in ("mz", "component") if name in cube.coords][:1]
+    if len(channels) != 1:
+        raise InputError(
+            f"A cube has dims (z, y, x, mz); got {cube.dims}. Build one with md.from_array."
+        )
+    return _complete(cube, (*SPACE, channels[0]))
+
+
+def as_image(image: xr.DataArray) -> xr.DataArray:
+    """Like `as_cube`, for one value per pixel."""
+    _check_type(image)
+    if not set(image.dims) <= set(SPACE):
+        raise InputError(f"An image has dims (z, y, x); got {image.dims}. Select one channel.")
+    return _complete(image, SPACE)
+
+
+def restrict(cube: xr.DataArray, where: np.ndarray) -> xr.DataArray:
+    """Let stages see, and read, only the measured pixels that are in ``where (z, y, x)``."""
+    return cube.assign_coords(mask=(SPACE, cube["mask"].values & where))
+
+
+def mz_values(cube: xr.DataArray) -> np.ndarray:
+    if "mz" not in cube.dims:
+        raise InputError(f"This stage needs spectra, with an mz dimension; got dims {cube.dims}.")
+    mz = np.asarray(cube["mz"].values, np.float64)
+    if (np.diff(mz) < 0).any():
+        raise InputError("The mz axis must ascend. Sort it with cube.sortby('mz').")
+    return mz
+
+
+def is_centroid(cube: xr.DataArray) -> bool:
+    """Whether channels are separate peaks rather than samples of a continuous spectrum."""
+    return cube.attrs.get("representation") == "centroid"
+
+
+def voxel_size(cube: xr.DataArray) -> tuple[float, float, float]:
+    """Relative voxel sides ``(z, y, x)`` with x = 1. An unknown side counts as 1."""
+    size = cube.attrs.get("pixel_size") or {}
+    x = size.get("x")
+    return (size.get("z", x) / x, size.get("y", x) / x, 1.0) if x else (1.0, 1.0, 1.0)
+
+
+def _check_type(array: object) -> None:
+    if isinstance(array, xr.Dataset):
+        names = ", ".join(map(str, array.data_vars))
+        raise InputError(f"Expected one array but got a Dataset. Pass one of: {names}.")
+    if not isinstance(array, xr.DataArray):
+        raise InputError(
+            f"Expected an xarray.DataArray but got {type(array).__name__}. "
+            "Use md.open for a file, or md.from_array for an array."
+        )
+
+
+def _complete(array: xr.DataArray, dims: tuple[Any, ...]) -> xr.DataArray:
+    if array.size == 0:
+        raise InputError(f"The selection is empty, with sizes {dict(array.sizes)}. Widen it.")
+    for dim in dims:
+        if dim not in array.dims:
+            array = array.expand_dims(dim)
+        if dim not in array.coords:
+            array = array.assign_coords({dim: np.arange(array.sizes[dim])})
+    if array.dims != dims:
+        array = array.transpose(*dims)
+    mask = array["mask"].variable if "mask" in array.coords else xr.Variable((), True)
+    if mask.dims != SPACE or mask.dtype != bool or mask.chunks is not None:
+        mask = mask.compute(scheduler="sync")  # cube.chunk() chunks the coordinates too
+        mask = mask.set_dims({dim: array.sizes[dim] for dim in SPACE}).transpose(*SPACE)
+        array = array.assign_coords(mask=(SPACE, np.array(mask.values, bool)))
+    return array

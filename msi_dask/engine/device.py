@@ -1,0 +1,19 @@
+"""Moving arrays between the host and the GPU, inside tasks."""
+
+from typing import Any
+
+import numpy as np
+
+from msi_dask.errors import require
+
+
+def move(value: Any, device: str) -> Any:
+    """``value`` with its arrays, also those inside tuples, on ``device``."""
+    if isinstance(value, tuple):
+        items = [move(item, device) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+    if isinstance(value, np.ndarray):
+        return require("cupy", "gpu").asarray(value) if device == "gpu" else value
+    if device == "cpu" and hasattr(type(value), "__cuda_array_interface__"):
+        return value.get()
+    return value

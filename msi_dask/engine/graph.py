@@ -1,0 +1,148 @@
+"""From streams to Dask graphs and labelled arrays, and back."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+from msi_dask.cube import SPACE, Axis
+from msi_dask.engine.arrays import ArraySource, DaskPlan
+from msi_dask.engine.blocks import Grid, choose_chunks, region_shape
+from msi_dask.engine.lazy import new_name
+from msi_dask.engine.plan import Feed, Links, Scope, SourcePlan, Stream, missing_value
+from msi_dask.engine.threads import serial_blas
+
+
+@dataclass
+class Job:
+    """The callable of a block's task."""
+
+    work: Callable[[Scope], Any]
+
+    def __call__(self, *inputs: Any) -> Any:
+        with serial_blas(), contextlib.ExitStack() as stack:
+            return self.work(Scope(inputs, stack))
+
+
+def block_tasks(
+    name: str,
+    keys: Mapping[Hashable, tuple[int, ...]],
+    make: Callable[[tuple[int, ...], Links], Callable[[Scope], Any]],
+) -> dict[Hashable, Any]:
+    """For each key and block index, a task that does the work that ``make`` returns."""
+    tasks: dict[Hashable, Any] = {}
+    for key, index in keys.items():
+        links = Links(name, tasks)
+        job = Job(make(index, links))
+        tasks[key] = (job, *links.keys)
+    return tasks
+
+
+def layered(name: str, layer: Any, needs: Iterable[Any]) -> HighLevelGraph:
+    return HighLevelGraph.from_collections(name, layer, list(needs))
+
+
+class _StreamLayer(MaterializedLayer):
+    """The blocks of an array that the engine made.
+
+    The next stage takes up ``stream`` instead of these tasks, so they are built only on demand.
+    """
+
+    def __init__(self, name: str, stream: Stream, image: bool) -> None:
+        super(MaterializedLayer, self).__init__()
+        self.name, self.stream, self.image = name, stream, image
+
+    @functools.cached_property
+    def mapping(self) -> dict[Hashable, Any]:  # type: ignore[override]
+        stream, grid, plan = self.stream, self.stream.grid, self.stream.plan
+        tail, width = ((), ()) if self.image else ((0,), (plan.width,))
+
+        def make(index: tuple[int, ...], links: Links) -> Callable[[Scope], Any]:
+            feed = stream.feed(grid.region(index), links, "cpu")
+            return functools.partial(_block, feed, self.image)
+
+        tasks = block_tasks(self.name, {(self.name, *i, *tail): i for i in grid.occupied}, make)
+        blank = functools.cache(lambda shape: (functools.partial(_blank, shape, plan.dtype),))
+        for index in np.ndindex(*map(len, grid.chunks)):
+            if (key := (self.name, *index, *tail)) not in tasks:
+                tasks[key] = blank(region_shape(grid.region(index)) + width)
+        return tasks
+
+    def __reduce__(self) -> Any:
+        return MaterializedLayer, (self.mapping, self.annotations, self.collection_annotations)
+
+
+def _block(feed: Feed, image: bool, scope: Scope) -> np.ndarray:
+    block, _ = feed.block(scope)
+    return block[..., 0] if image else block
+
+
+def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    return np.broadcast_to(np.array(missing_value(dtype), dtype), shape)
+
+
+def dask_array(stream: Stream, label: Any, image: bool = False) -> da.Array:
+    name, plan = new_name(label), stream.plan
+    chunks = stream.grid.chunks if image else (*stream.grid.chunks, (plan.width,))
+    graph = layered(name, _StreamLayer(name, stream, image), plan.needs)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), plan.dtype))
+
+
+def labelled(stream: Stream, label: Any, like: xr.DataArray, axis: Axis | None) -> xr.DataArray:
+    """``stream`` on the pixels of ``like``: a cube over ``axis``, or an image without one."""
+    coords = {k: v.variable for k, v in like.coords.items() if v.dims and {*v.dims} <= {*SPACE}}
+    dims: tuple[Hashable, ...] = SPACE
+    if axis is not None:
+        coords |= {name: coord.variable for name, coord in axis.coords.items() if coord.dims}
+        dims += axis.dims
+    result = xr.DataArray(dask_array(stream, label, axis is None), dims=dims, attrs=like.attrs)
+    # The constructor would copy the mask and would name the array after its tasks.
+    return result.assign_coords(coords).rename(like.name)
+
+
+def stream_of(cube: xr.DataArray) -> Stream:
+    """The stream behind a checked cube or image. Integer images are labels; cubes become float."""
+    data, mask, image = cube.data, cube["mask"].values, cube.ndim == 3
+    width = 1 if image else cube.shape[3]
+    dtype = cube.dtype if image else np.result_type(cube.dtype, np.float32)
+    if not isinstance(data, da.Array):
+        data = np.asarray(data)
+        mask = mask & _holds_data(data)
+        plan = SourcePlan(source=ArraySource(data), width=width, dtype=dtype)
+        chunks = choose_chunks(mask.shape, width * dtype.itemsize)
+        return Stream(plan, Grid(mask, chunks))
+
+    layers = getattr(data.dask, "layers", {})
+    if isinstance(layer := layers.get(data.name), _StreamLayer):
+        return Stream(layer.stream.plan, layer.stream.grid.within(mask))
+
+    ours = [layer for layer in layers.values() if isinstance(layer, _StreamLayer)]
+    needs = [need for layer in ours for need in layer.stream.plan.needs]
+    if not image and len(data.chunks[3]) > 1:
+        data = data.rechunk((*choose_chunks(mask.shape, width * dtype.itemsize), -1))
+    grid = Grid(mask, data.chunks[:3])
+    return Stream(
+        DaskPlan(
+            width=width,
+            dtype=dtype,
+            needs=(data,),
+            blocks=grid,
+            fits=frozenset(need.key for need in needs if isinstance(need, Delayed)),
+            exact=False,
+            derived=bool(ours),
+        ),
+        grid,
+    )
+
+
+def _holds_data(data: np.ndarray) -> np.ndarray | bool:
+    if data.dtype.kind == "f":
+        return ~np.isnan(data if data.ndim == 3 else data.max(axis=3))
+    return data >= 0 if data.ndim == 3 else True

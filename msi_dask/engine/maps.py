@@ -1,0 +1,160 @@
+"""Stages that treat each pixel on its own, and the cubes that they start from."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msi_dask.cube import Axis, as_cube, channel_axis, make_cube
+from msi_dask.engine.arrays import DaskPlan
+from msi_dask.engine.blocks import Chunks, Grid, Region, block_bytes, choose_chunks
+from msi_dask.engine.calls import Call, LinkedCall
+from msi_dask.engine.graph import dask_array, labelled, stream_of
+from msi_dask.engine.plan import Links, Part, Plan, Read, Scope, Source, SourcePlan, Stream
+from msi_dask.kernels.dispatch import Array, portable
+
+
+def source_cube(
+    source: Source,
+    mz: np.ndarray,
+    mask: np.ndarray,
+    *,
+    dtype: Any = np.float32,
+    origin: Sequence[int] = (0, 0, 0),
+    attrs: Mapping[str, Any] | None = None,
+    chunks: Chunks | None = None,
+) -> xr.DataArray:
+    """A lazy cube that reads ``source``."""
+    dtype = np.dtype(dtype)
+    if chunks is None:
+        measured = int(np.count_nonzero(mask))
+        chunks = choose_chunks(mask.shape, len(mz) * dtype.itemsize, measured=measured)
+    stream = Stream(SourcePlan(source=source, width=len(mz), dtype=dtype), Grid(mask, chunks))
+    return make_cube(dask_array(stream, "read"), mz, mask, origin, attrs)
+
+
+def source_of(cube: xr.DataArray) -> Source | None:
+    """The source that ``cube`` reads, if nothing has sliced or changed it. Its mask may be less."""
+    plan = stream_of(as_cube(cube)).plan
+    return plan.source if isinstance(plan, SourcePlan) else None
+
+
+def map_pixels(
+    cube: xr.DataArray,
+    kernel: Callable[..., Array],
+    *args: Any,
+    axis: Axis | None = None,
+    dtype: Any = None,
+    tile: int = 1,
+) -> xr.DataArray:
+    """The cube of ``kernel(rows, *args)``, on the input's channels or on ``axis``.
+
+    ``tile`` is the least number of rows that the kernel needs at a time to be fast.
+    """
+    cube = as_cube(cube)
+    axis = channel_axis(cube) if axis is None else axis
+    return labelled(_mapped(cube, kernel, args, axis.size, dtype, tile), kernel, cube, axis)
+
+
+def map_image(
+    cube: xr.DataArray, kernel: Callable[..., Array], *args: Any, dtype: Any = None, tile: int = 1
+) -> xr.DataArray:
+    """The image of a kernel that gives one value per row. Integer images are −1 off the mask."""
+    cube = as_cube(cube)
+    return labelled(_mapped(cube, kernel, args, 1, dtype, tile), kernel, cube, None)
+
+
+def narrow(cube: xr.DataArray, channels: slice | np.ndarray) -> xr.DataArray:
+    """Some channels of ``cube``. A source is asked for no more than a slice of them."""
+    cube = as_cube(cube)
+    stream, axis = stream_of(cube), channel_axis(cube)[channels]
+    if isinstance(channels, slice) and (plan := stream.plan.narrow(channels)) is not None:
+        return labelled(Stream(plan, stream.grid), "read", cube, axis)
+    return map_pixels(cube, _take_channels, channels, axis=axis)
+
+
+def reusable(cube: xr.DataArray) -> xr.DataArray:
+    """``cube``, for a stage that passes over it more than once.
+
+    A computed cube no larger than two blocks is kept between the passes. Any other is read again.
+    """
+    cube = as_cube(cube)
+    stream = stream_of(cube)
+    plan, grid = stream.plan, stream.grid
+    block = np.prod([max(sizes) for sizes in grid.chunks]) * plan.width * plan.dtype.itemsize
+    if not plan.derived or len(grid.occupied) * block > 2 * block_bytes():
+        return cube
+    kept = DaskPlan(
+        width=plan.width,
+        dtype=plan.dtype,
+        needs=(dask_array(stream, "keep"),),
+        blocks=grid,
+        shared=True,
+        exact=plan.exact,
+    )
+    return labelled(Stream(kept, grid), "keep", cube, channel_axis(cube))
+
+
+@portable
+def _take_channels(rows: Array, channels: Any) -> Array:
+    return rows[:, channels]
+
+
+def _mapped(
+    cube: xr.DataArray,
+    kernel: Callable[..., Array],
+    args: Sequence[Any],
+    width: int,
+    dtype: Any,
+    tile: int,
+) -> Stream:
+    call = Call.of(cube, kernel, args)
+    stream = stream_of(cube).after(call.waits)
+    inner = stream.plan
+    plan = _MapPlan(
+        inner=inner,
+        call=call,
+        width=width,
+        dtype=np.dtype(dtype or inner.dtype),
+        device=call.device,
+        needs=inner.needs + call.needs,
+        row_bytes=max(inner.row_bytes, inner.width * inner.dtype.itemsize),
+        least_tile=max(inner.least_tile, tile),
+        exact=inner.exact and all(other.plan.exact for other in call.streams),
+        derived=True,
+    )
+    return Stream(plan, call.grid(stream.grid))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _MapPlan(Plan):
+    inner: Plan
+    call: Call
+
+    def part(self, region: Region, links: Links) -> Part:
+        return _MapPart(self.inner.part(region, links), self.call.link(region, links), self.dtype)
+
+    def after(self, waits: Sequence[Any]) -> Plan:
+        inner, call = self.inner.after(waits), self.call.after(waits)
+        return dataclasses.replace(self, inner=inner, call=call, needs=inner.needs + call.needs)
+
+
+@dataclass
+class _MapPart:
+    inner: Part
+    call: LinkedCall
+    dtype: np.dtype
+
+    def open(self, pixels: np.ndarray, scope: Scope) -> Read:
+        read, call = self.inner.open(pixels, scope), self.call.open(pixels, scope)
+
+        def mapped(pixels: np.ndarray) -> tuple[np.ndarray, Array]:
+            kept, rows = call(*read(pixels))
+            if not len(kept):
+                return kept, np.empty((0, 1), self.dtype)
+            return kept, rows.reshape(len(kept), -1).astype(self.dtype, copy=False)
+
+        return mapped

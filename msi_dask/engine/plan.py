@@ -1,0 +1,220 @@
+"""Plans: how to get the rows of any region, from a source through the stages applied so far.
+
+A `Plan` lives on the client. For a region it makes a `Part`, which is small and travels with the
+task. Since a task reads its own input, a fit and its transform share no tasks, and Dask has no
+reason to hold the data between them.
+"""
+
+import contextlib
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from msi_dask.engine.blocks import Grid, PackedMask, Region
+from msi_dask.engine.device import move
+from msi_dask.kernels.dispatch import Array, namespace
+
+_CPU_TILE_BYTES = 2**19  # input and output of a kernel stay in the L2 cache
+_GPU_TILE_BYTES = 2**28
+
+
+class Reader(Protocol):
+    """Reads one region of a source. It is pickled into a task, so it is small and unopened."""
+
+    def open(self, pixels: np.ndarray) -> AbstractContextManager[Callable[[np.ndarray], Array]]:
+        """Get ready to read ``pixels``: ascending flat indices into the region, all measured.
+
+        Yields a function from a subset of them to their rows.
+        """
+
+
+class Source(ABC):
+    """Where spectra come from: a file, a store or a simulation."""
+
+    @abstractmethod
+    def reader(self, region: Region) -> Reader: ...
+
+    def narrow(self, channels: slice) -> "Source | None":
+        """A source of these channels only, if that is cheaper to read."""
+        return None
+
+
+@dataclass
+class Links:
+    """Collects the keys that a task depends on, and helper tasks that make some of them."""
+
+    name: str
+    helpers: dict[Hashable, Any]
+    keys: list[Hashable] = field(default_factory=list)
+
+    def slot(self, key: Hashable) -> int:
+        """Where in `Scope.inputs` the value of ``key`` will be."""
+        if key not in self.keys:
+            self.keys.append(key)
+        return self.keys.index(key)
+
+    def helper(self, *task: Any) -> int:
+        key = (f"edge-{self.name}", len(self.helpers))
+        self.helpers[key] = task
+        return self.slot(key)
+
+
+@dataclass
+class Scope:
+    """What a running task has: the values it depends on, and the files it holds open."""
+
+    inputs: Sequence[Any]
+    stack: contextlib.ExitStack
+
+
+Read: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, Array]]
+"""From pixels to those of them that hold data, and their rows."""
+
+
+class Part(Protocol):
+    def open(self, pixels: np.ndarray, scope: Scope) -> Read: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan(ABC):
+    width: int
+    dtype: np.dtype
+    device: str = "cpu"
+    needs: tuple[Any, ...] = ()
+    """The Dask collections whose keys the parts refer to."""
+    row_bytes: int = 0
+    """The widest row on the way, which sets the tile."""
+    least_tile: int = 16
+    exact: bool = True
+    """Whether the mask alone tells which pixels hold data."""
+    derived: bool = False
+    """Whether reading again means computing again."""
+
+    @abstractmethod
+    def part(self, region: Region, links: Links) -> Part: ...
+
+    def after(self, waits: Sequence[Any]) -> "Plan":
+        """This plan, with any Dask input held back until ``waits`` are computed."""
+        return self
+
+    def narrow(self, channels: slice) -> "Plan | None":
+        return None
+
+    def tile(self, device: str, least: int = 1) -> int:
+        """How many rows to take at a time."""
+        row_bytes = max(self.row_bytes, self.width * self.dtype.itemsize)
+        budget = _GPU_TILE_BYTES if "gpu" in (device, self.device) else _CPU_TILE_BYTES
+        return max(budget // row_bytes, self.least_tile, least)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SourcePlan(Plan):
+    source: Source
+
+    def part(self, region: Region, links: Links) -> Part:
+        return _SourcePart(self.source.reader(region), self.dtype)
+
+    def narrow(self, channels: slice) -> Plan | None:
+        source = self.source.narrow(channels)
+        width = len(range(self.width)[channels])
+        return None if source is None else dataclasses.replace(self, source=source, width=width)
+
+
+@dataclass
+class _SourcePart:
+    reader: Reader
+    dtype: np.dtype
+
+    def open(self, pixels: np.ndarray, scope: Scope) -> Read:
+        read = scope.stack.enter_context(self.reader.open(pixels))
+        return lambda pixels: drop_missing(pixels, read(pixels).astype(self.dtype, copy=False))
+
+
+def drop_missing(pixels: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Leave out the pixels that hold a NaN, or a negative label."""
+    if rows.dtype.kind == "f" and np.isnan(rows.max()):
+        keep = ~np.isnan(rows).any(axis=1)
+    elif rows.dtype.kind == "i" and rows.min() < 0:
+        keep = rows[:, 0] >= 0
+    else:
+        return pixels, rows
+    return pixels[keep], rows[keep]
+
+
+def take_rows(rows: Array, pixels: np.ndarray) -> Array:
+    """``rows[pixels]`` for ascending pixels, without a copy where they are consecutive."""
+    if len(pixels) and pixels[-1] - pixels[0] + 1 == len(pixels):
+        return rows[int(pixels[0]) : int(pixels[-1]) + 1]
+    return rows[namespace(rows).asarray(pixels)]
+
+
+def missing_value(dtype: np.dtype) -> Any:
+    """What unmeasured pixels hold."""
+    return {"f": np.nan, "i": -1}.get(dtype.kind, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """A plan and the grid that it runs on."""
+
+    plan: Plan
+    grid: Grid
+
+    def feed(self, region: Region, links: Links, device: str, least_tile: int = 1) -> "Feed":
+        plan = self.plan
+        mask, tile = PackedMask(self.grid.mask[region]), plan.tile(device, least_tile)
+        return Feed(plan.part(region, links), mask, tile, plan.width, plan.dtype, device)
+
+    def after(self, waits: Sequence[Any]) -> "Stream":
+        return Stream(self.plan.after(waits), self.grid) if waits else self
+
+
+@dataclass
+class Feed:
+    """The measured pixels of one region, as a task gets them on its device."""
+
+    part: Part
+    mask: PackedMask
+    tile: int
+    width: int
+    dtype: np.dtype
+    device: str
+
+    def tiles(self, scope: Scope, pixels: np.ndarray) -> Iterator[tuple[np.ndarray, Array]]:
+        if not len(pixels):
+            return
+        read = self.part.open(pixels, scope)
+        for start in range(0, len(pixels), self.tile):
+            kept, rows = read(pixels[start : start + self.tile])
+            if len(kept):
+                yield kept, move(rows, self.device)
+
+    def rows(self, scope: Scope, pixels: np.ndarray) -> tuple[np.ndarray, Array]:
+        """All rows at once."""
+        found, rows, filled = [pixels[:0]], None, 0
+        for kept, tile in self.tiles(scope, pixels):
+            if len(kept) == len(pixels):
+                return kept, tile
+            if rows is None:
+                rows = namespace(tile).empty((len(pixels), self.width), self.dtype)
+            rows[filled : filled + len(kept)] = tile
+            found.append(kept)
+            filled += len(kept)
+        if rows is None:
+            return found[0], np.empty((0, self.width), self.dtype)
+        return np.concatenate(found), rows[:filled]
+
+    def block(self, scope: Scope) -> tuple[np.ndarray, np.ndarray]:
+        """The region as a host array ``(z, y, x, channel)``, and where it holds data."""
+        size = math.prod(self.mask.shape)
+        block, valid = np.empty((size, self.width), self.dtype), np.zeros(size, bool)
+        for kept, rows in self.tiles(scope, self.mask.pixels()):
+            block[kept], valid[kept] = move(rows, "cpu"), True
+        block[~valid] = missing_value(self.dtype)
+        return block.reshape(*self.mask.shape, self.width), valid.reshape(self.mask.shape)

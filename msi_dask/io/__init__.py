@@ -1,0 +1,1 @@
+"""Reading, storing, combining and exporting cubes."""

@@ -1,0 +1,1 @@
+"""Numba twins of the hot kernels, under the same module and function names."""

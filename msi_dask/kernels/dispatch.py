@@ -1,0 +1,50 @@
+"""How one kernel serves NumPy and CuPy arrays, and finds its Numba twin."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy or CuPy array."""
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def namespace(array: Array) -> Any:
+    """``numpy`` or ``cupy``, whichever ``array`` belongs to."""
+    return np if isinstance(array, np.ndarray) else importlib.import_module("cupy")
+
+
+def ndimage(array: Array) -> Any:
+    """The ``scipy.ndimage`` that takes ``array``."""
+    host = isinstance(array, np.ndarray)
+    return importlib.import_module("scipy.ndimage" if host else "cupyx.scipy.ndimage")
+
+
+def portable(kernel: F) -> F:
+    """Mark a kernel that runs on CuPy too. The engine refuses others on a GPU."""
+    kernel.portable = True  # type: ignore[attr-defined]
+    return kernel
+
+
+def twinned(kernel: F) -> F:
+    """Mark a portable kernel whose NumPy input goes to its twin in ``kernels.compiled``.
+
+    The portable form stays reachable as ``kernel.__wrapped__``.
+    """
+    module = kernel.__module__.replace(".kernels.", ".kernels.compiled.")
+
+    @functools.cache
+    def twin() -> Any:
+        return getattr(importlib.import_module(module), kernel.__name__)
+
+    @functools.wraps(kernel)
+    def dispatch(rows: Array, *args: Any) -> Any:
+        if isinstance(rows, np.ndarray):
+            return twin()(np.ascontiguousarray(rows), *args)
+        return kernel(rows, *args)
+
+    return cast(F, portable(dispatch))

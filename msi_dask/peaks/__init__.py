@@ -1,0 +1,1 @@
+"""Stages that find peaks and measure them."""

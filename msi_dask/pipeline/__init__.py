@@ -1,0 +1,1 @@
+"""The main job: recipes, checkpoints and the report."""

@@ -1,0 +1,1 @@
+"""Stages that clean spectra and images."""

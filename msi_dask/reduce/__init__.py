@@ -1,0 +1,1 @@
+"""Summaries, decompositions and embeddings."""

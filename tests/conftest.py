@@ -1,0 +1,47 @@
+import os
+import tarfile
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.contract", "tests.cubes")
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("MSI_DASK_TEST_DATA")
+    if not folder:
+        pytest.skip("MSI_DASK_TEST_DATA does not name the folder of public test data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def unpack(data_dir, tmp_path_factory):
+    """From a name such as "tissue/barley" to the imzML file of that archive."""
+
+    def imzml(name):
+        folder = tmp_path_factory.getbasetemp() / name
+        if not folder.exists():
+            with tarfile.open(data_dir / f"{name}.tar.xz") as archive:
+                archive.extractall(folder, filter="data")
+        return next(folder.rglob("*.imzML"))
+
+    return imzml
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes. Not the default scheduler: pass `scheduler=client`."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
