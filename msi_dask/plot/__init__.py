@@ -1,1 +1,5 @@
-"""Matplotlib figures."""
+"""Matplotlib figures. The public names are those in ``__init__.pyi``, imported on first use."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,166 @@
+"""Pictures of tissue: ion images, component scores and segments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from msi_dask.cube import SPACE, as_cube, as_image
+from msi_dask.errors import InputError
+from msi_dask.plot import canvas
+from msi_dask.plot.colors import (
+    DIVERGING,
+    SEQUENTIAL,
+    color_limits,
+    color_map,
+    labels_to_rgba,
+    palette,
+    to_bytes,
+)
+from msi_dask.plot.shrink import MOST_SECTIONS, Thumbnail, thumbnail
+
+MOST_PANELS = 36
+_LONGEST_LEGEND = 30
+
+
+def image(
+    data: xr.DataArray,
+    *,
+    cmap: Any = None,
+    clip: float = 99.0,
+    limits: tuple[float, float] | None = None,
+    sections: int | Sequence[int] = MOST_SECTIONS,
+    size: int = 1024,
+    ax: Axes | None = None,
+) -> Figure:
+    """An image, or one panel for each channel of a narrow cube such as PCA scores.
+
+    Parameters
+    ----------
+    cmap
+        By default viridis, or for signed data a diverging map centred on zero.
+    clip
+        The percentile at which the colours end, so that hot spots do not darken the rest.
+    limits
+        The ends of the colour scale, in place of ``clip``.
+    sections
+        The z positions to show of 3D data, or how many at most, evenly spaced. All share one
+        colour scale.
+    size
+        Larger images are averaged down to this many pixels a side, where they are computed.
+    """
+    cube = as_channels(data)
+    small = thumbnail(cube, size, sections=sections)
+    axes = canvas.panels(ax, cube.shape[3], canvas.sheet_aspect(small, cube))
+    for i, (panel, title) in enumerate(zip(axes, channel_names(cube), strict=True)):
+        style = color_style(small.values[..., i], cube, cmap, clip, limits)
+        draw_image(panel, small, i, cube, style)
+        canvas.set_title(panel, title)
+    canvas.draw_scale_bar(axes[-1], cube)
+    return canvas.figure_of(axes[0])
+
+
+def segments(
+    labels: xr.DataArray | xr.Dataset,
+    *,
+    colors: Sequence[Any] | None = None,
+    names: Sequence[str] | None = None,
+    sections: int | Sequence[int] = MOST_SECTIONS,
+    size: int = 1024,
+    ax: Axes | None = None,
+) -> Figure:
+    """A segmentation map with its legend.
+
+    Parameters
+    ----------
+    labels
+        An image of labels, or a result that has one.
+    colors, names
+        One for each label from 0 up. The default colours stay apart with colour blindness.
+    sections, size
+        As in `image`.
+    """
+    labels = as_labels(labels)
+    small = thumbnail(labels, size, sections=sections, labels=True)
+    present = np.unique(small.values[small.values >= 0])
+    table = label_colors(small.values, colors)
+    if names is not None and len(names) <= small.values.max():
+        raise InputError(f"The labels go up to {present[-1]}, but there are {len(names)} names.")
+    (ax,) = canvas.panels(ax, 1, canvas.sheet_aspect(small, labels))
+    canvas.draw_sections(ax, labels_to_rgba(small.values, table), small, labels)
+    canvas.draw_scale_bar(ax, labels)
+    if 0 < len(present) <= _LONGEST_LEGEND:
+        ax.legend(
+            [Patch(color=table[label] / 255) for label in present],
+            [canvas.plain(label if names is None else names[label]) for label in present],
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            ncols=-(-len(present) // 15),
+            frameon=False,
+            fontsize=8,
+            handlelength=1,
+        )
+    return canvas.figure_of(ax)
+
+
+def as_labels(labels: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    if isinstance(labels, xr.Dataset) and "labels" in labels:
+        labels = labels["labels"]
+    return as_image(labels)  # type: ignore[arg-type]
+
+
+def label_colors(labels: np.ndarray, colors: Sequence[Any] | None) -> np.ndarray:
+    n = int(labels.max()) + 1
+    table = palette(n) if colors is None else to_bytes(np.asarray(colors, object).tolist())
+    if len(table) < n:
+        raise InputError(f"The labels go up to {n - 1}, but there are {len(table)} colors.")
+    return table
+
+
+def as_channels(data: xr.DataArray) -> xr.DataArray:
+    """A narrow cube. An image becomes its one channel."""
+    bare = isinstance(data, xr.DataArray) and set(data.dims) <= set(SPACE)
+    if bare and not {"mz", "component"} & set(data.coords):
+        title = data.attrs.get("long_name") or data.name or ""
+        data = data.expand_dims(image=[str(title)], axis=-1)
+    cube = as_cube(data)
+    if cube.shape[3] > MOST_PANELS:
+        raise InputError(
+            f"That would be {cube.shape[3]:,} images, and a figure holds {MOST_PANELS}. "
+            f"Select some with .isel({cube.dims[3]}=slice(12)), or use md.ion_image."
+        )
+    return cube
+
+
+def channel_names(cube: xr.DataArray) -> list[str]:
+    dim = cube.dims[-1]
+    form = {"mz": "m/z {:.4f}", "image": "{}"}.get(str(dim), f"{dim} {{}}")
+    return [form.format(value) for value in cube[dim].values]
+
+
+def color_style(
+    values: np.ndarray,
+    cube: xr.DataArray,
+    cmap: Any,
+    clip: float,
+    limits: tuple[float, float] | None = None,
+) -> dict[str, Any]:
+    """Arguments of ``imshow``. Intensities a little below zero do not make an image signed."""
+    low, high = color_limits(values, clip)
+    signed = low < (0 if "component" in cube.dims else -0.25 * high) and high > 0
+    if limits is not None and not (np.shape(limits) == (2,) and limits[0] < limits[1]):
+        raise InputError(f"limits must be a lower and a higher value; got {limits!r}.")
+    low, high = color_limits(values, clip, signed) if limits is None else limits
+    default = DIVERGING if low == -high else SEQUENTIAL
+    return {"cmap": color_map(default if cmap is None else cmap), "vmin": low, "vmax": high}
+
+
+def draw_image(
+    ax: Axes, small: Thumbnail, channel: int, cube: xr.DataArray, style: dict[str, Any]
+) -> None:
+    drawn = canvas.draw_sections(ax, small.values[..., channel], small, cube, **style)
+    canvas.draw_color_bar(ax, drawn)

@@ -1,0 +1,119 @@
+"""Spectra, redrawn from the full data whenever the view changes."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from msi_dask.cube import is_centroid, mz_values
+from msi_dask.errors import InputError, check_int
+from msi_dask.plot import canvas
+from msi_dask.plot.colors import palette
+from msi_dask.plot.shrink import envelope, sticks
+
+_MOST_LINES = 30
+
+
+def spectrum(
+    spectrum: xr.DataArray,
+    *,
+    peaks: Any = None,
+    mz_range: tuple[float, float] | None = None,
+    n_labels: int = 8,
+    ax: Axes | None = None,
+) -> Figure:
+    """One spectrum, or one for each segment. Centroids are drawn as sticks.
+
+    A long spectrum is cut to its lowest and highest point in each narrow interval, so that every
+    peak keeps its height.
+
+    Parameters
+    ----------
+    peaks
+        The result of `find_peaks`, or m/z values, to mark.
+    mz_range
+        The part to show.
+    n_labels
+        How many of the highest marked peaks get their m/z written above them.
+    """
+    rows = as_spectra(spectrum)
+    mz, values = mz_values(rows), np.asarray(rows.values, float)
+    if mz_range is not None and not (mz_range[0] < mz_range[1] and _within(mz, mz_range).any()):
+        raise InputError(f"mz_range {mz_range} holds no channel of m/z {mz[0]:g} to {mz[-1]:g}.")
+    ax = canvas.one_axes(ax, 8, 3)
+    for row, name, color in zip(values, rows[rows.dims[0]].values, palette(len(rows)), strict=True):
+        label = canvas.plain(f"{rows.dims[0]} {name}") if len(rows) > 1 else None
+        draw_spectrum(ax, mz, row, is_centroid(rows), mz_range, color=color / 255, label=label)
+    if peaks is not None:
+        mark_peaks(ax, mz, np.fmax.reduce(values), peaks, mz_range, n_labels)
+    if len(rows) > 1:
+        ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.set_ylabel("Intensity")
+    return canvas.figure_of(ax)
+
+
+def as_spectra(spectrum: xr.DataArray) -> xr.DataArray:
+    """Dims ``(any, mz)``."""
+    if not isinstance(spectrum, xr.DataArray) or "mz" not in spectrum.dims:
+        raise InputError("Expected a DataArray over mz, as md.mean_spectrum returns.")
+    rows = spectrum.squeeze([dim for dim, n in spectrum.sizes.items() if n == 1 and dim != "mz"])
+    if rows.ndim > 2 or not 0 < rows.size <= _MOST_LINES * rows.sizes["mz"]:
+        raise InputError(
+            f"Expected 1 to {_MOST_LINES} spectra but got sizes {dict(spectrum.sizes)}. "
+            "Select a pixel, or use md.mean_spectrum."
+        )
+    return rows.expand_dims("spectrum") if rows.ndim == 1 else rows.transpose(..., "mz")
+
+
+def draw_spectrum(
+    ax: Axes,
+    mz: np.ndarray,
+    values: np.ndarray,
+    centroid: bool,
+    span: tuple[float, float] | None = None,
+    **style: Any,
+) -> None:
+    def points(span: Any) -> tuple[np.ndarray, np.ndarray]:
+        shown = envelope(mz, values, span=span)
+        return sticks(*shown) if centroid else shown
+
+    x, y = points(span)
+    if span is not None and centroid:  # a stick beyond the edge must not set the height
+        y = np.where(_within(x, span), y, 0)
+    (line,) = ax.plot(x, y, **{"lw": 0.8} | style)
+    ax.callbacks.connect("xlim_changed", lambda ax: line.set_data(*points(sorted(ax.get_xlim()))))
+    if span is not None:
+        ax.set_xlim(span)
+    ax.margins(x=0.01)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel("m/z", style="italic")
+
+
+def mark_peaks(
+    ax: Axes,
+    mz: np.ndarray,
+    values: np.ndarray,
+    peaks: Any,
+    span: tuple[float, float] | None,
+    n_labels: int,
+) -> None:
+    labelled = isinstance(peaks, xr.Dataset | xr.DataArray) and "mz" in peaks.coords
+    at = np.atleast_1d(np.asarray(peaks["mz"] if labelled else peaks, float))
+    span = (mz[0], mz[-1]) if span is None else span
+    at = at[_within(at, span)]
+    heights = values[np.rint(np.interp(at, mz, np.arange(len(mz)))).astype(int)]
+    ax.plot(at, heights, "o", ms=3, color="#d55e00", mew=0)
+    taken: list[float] = []
+    for i in np.argsort(-heights):
+        if len(taken) == check_int("n_labels", n_labels, 0):
+            break
+        if all(abs(at[i] - other) > 0.07 * (span[1] - span[0]) for other in taken):
+            taken.append(at[i])
+            text = ax.annotate(f"{at[i]:.3f}", (at[i], heights[i]), (0, 4), "data", "offset points")
+            text.set(size=7, ha="center")
+
+
+def _within(mz: np.ndarray, span: tuple[float, float]) -> np.ndarray:
+    return (mz >= span[0]) & (mz <= span[1])
