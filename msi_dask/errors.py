@@ -35,6 +35,15 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
+def check_options(method: str, allowed: Iterable[str], **options: Any) -> None:
+    """Refuse an option that was given (is not ``None``) but that ``method`` does not use."""
+    allowed = list(allowed)
+    for name, value in options.items():
+        if value is not None and name not in allowed:
+            takes = f"It takes {', '.join(allowed)}." if allowed else "Leave it out."
+            raise InputError(f"{name} does not apply to the method {method!r}. {takes}")
+
+
 def check_int(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")

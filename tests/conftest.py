@@ -1,3 +1,4 @@
+import contextlib
 import os
 import tarfile
 from pathlib import Path
@@ -5,6 +6,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 from hypothesis import settings
+
+from tests.gpu import standin
 
 pytest.register_assert_rewrite("tests.contract", "tests.cubes")
 matplotlib.use("Agg")
@@ -45,3 +48,10 @@ def client():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def gpu():
+    """A real GPU where there is one, and the stand-in for CuPy elsewhere."""
+    with contextlib.nullcontext() if standin.has_real_gpu() else standin.installed():
+        yield

@@ -14,7 +14,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import msi_dask as md
 from tests import cubes
+from tests.gpu import standin
 
 FLAT, DEEP = (1, 11, 13), (4, 9, 11)
 BLOCK = {"z": 2, "y": 4, "x": 5}
@@ -28,6 +30,7 @@ class Case:
     lazy: bool = True
     """False for the steps that decide a shape."""
     gpu: bool = False
+    """Whether it must run on a GPU. Others may refuse to."""
     tolerance: float = 1e-4
     """Allowed difference, as a share of each variable's largest value."""
 
@@ -107,5 +110,18 @@ def contract(**cases):
             with dask.config.set(scheduler=client):
                 result = cases[name].stage(cube.chunk({"x": 7})).compute()
             assert_same(result, expected, cases[name].tolerance)
+
+        @pytest.mark.parametrize("shape", [FLAT, DEEP], ids=["2d", "3d"])
+        def test_runs_on_a_gpu_or_says_that_it_cannot(self, name, shape, gpu):
+            case = cases[name]
+            cube, expected = reference(name, shape)
+            try:
+                result = case.stage(md.to_device(cube.chunk({"x": 7}), "gpu")).compute()
+            except md.InputError as error:
+                assert not case.gpu
+                assert "CPU only" in str(error)
+            else:
+                assert_same(result, expected, case.tolerance)
+                assert standin.uploads or standin.has_real_gpu(), "ran on the CPU unasked"
 
     return Contract

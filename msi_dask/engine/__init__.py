@@ -10,6 +10,7 @@ arrive computed, and a `PerPixel` arrives as the rows of the same pixels.
 
 from msi_dask.engine.blocks import block_bytes, choose_chunks
 from msi_dask.engine.calls import PerPixel
+from msi_dask.engine.device import check_on_cpu
 from msi_dask.engine.halo import map_halo, map_neighbours, window_offsets
 from msi_dask.engine.lazy import later, lazy_array
 from msi_dask.engine.maps import map_image, map_pixels, narrow, reusable, source_cube, source_of
@@ -24,6 +25,7 @@ __all__ = [
     "Sample",
     "Source",
     "block_bytes",
+    "check_on_cpu",
     "choose_chunks",
     "each_block",
     "iterate",

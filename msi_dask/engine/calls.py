@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 
 from msi_dask.cube import SPACE, as_cube, as_image
 from msi_dask.engine.blocks import Grid, Region
-from msi_dask.engine.device import move
+from msi_dask.engine.device import check_on_cpu, move
 from msi_dask.engine.graph import stream_of
 from msi_dask.engine.lazy import later, unwrap
 from msi_dask.engine.plan import Feed, Links, Scope, Stream, take_rows
@@ -39,12 +39,9 @@ class Call:
 
     @classmethod
     def of(cls, cube: xr.DataArray, kernel: Callable[..., Any], args: Sequence[Any]) -> "Call":
+        if not getattr(kernel, "portable", False):
+            check_on_cpu(cube, kernel.__name__.strip("_"))
         device = cube.attrs.get("device", "cpu")
-        if device == "gpu" and not getattr(kernel, "portable", False):
-            raise InputError(
-                f"This method ({kernel.__name__.strip('_')}) runs on the CPU only. "
-                'Call md.to_device(cube, "cpu") before it.'
-            )
         call = cls(kernel, tuple(_prepare(arg, cube) for arg in args), device)
         return call.after(call.waits)
 

@@ -3,8 +3,17 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from msi_dask.errors import require
+from msi_dask.errors import InputError, require
+
+
+def check_on_cpu(cube: xr.DataArray, method: str) -> None:
+    """Refuse a method without a GPU form for a cube that is meant for the GPU."""
+    if cube.attrs.get("device") == "gpu":
+        raise InputError(
+            f'This method ({method}) runs on the CPU only. Call md.to_device(cube, "cpu") first.'
+        )
 
 
 def move(value: Any, device: str) -> Any:

@@ -1,0 +1,127 @@
+"""Starting a cluster on this machine, or joining one, with blocks that fit its memory."""
+
+import contextlib
+import logging
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster, Security
+
+from msi_dask.cube import log_choice
+from msi_dask.engine.budget import fit_budget, total_memory
+from msi_dask.engine.gpu import gpu_problem
+from msi_dask.engine.scheduling import check_workers
+from msi_dask.errors import InputError, check_int, require
+
+__all__ = ["cluster"]
+
+# Dask's default makes glibc return every freed tile to the system, and fault it in again.
+_WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
+
+
+def cluster(
+    scheduler: Any = None,
+    *,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    gpu: bool = False,
+    host: str = "127.0.0.1",
+    dashboard: int | None = None,
+    security: Security | None = None,
+) -> Client:
+    """Start a cluster or join one, and compute on it until the client is closed.
+
+    Block size and threads are fitted to the workers' memory, and BLAS gets one thread per task.
+    Open data after this call, since a cube's blocks are cut when it is opened.
+
+    Parameters
+    ----------
+    scheduler
+        The address of a running scheduler, or a cluster object such as a ``SLURMCluster``.
+        Without it, a cluster starts on this machine.
+    workers
+        Processes to start: by default one per four cores, or one per GPU. With ``scheduler``,
+        how many workers to wait for.
+    memory
+        For all workers together, such as ``"8GB"``. By default half of this machine's.
+    gpu
+        Start dask-cuda workers. `to_device` then sends stages to them.
+    host
+        The address that a new cluster listens on. Whoever reaches it can run code there.
+    dashboard
+        The port of Dask's dashboard, on ``host``. By default there is none.
+    security
+        TLS certificates. By default those of Dask's configuration are used.
+    """
+    if workers is not None:
+        check_int("workers", workers)
+    if scheduler is not None and memory is not None:
+        raise InputError("memory is for a cluster started here. Set it on the workers instead.")
+    with contextlib.ExitStack() as stack:
+        if scheduler is None:
+            options = {"host": host, "security": security, "silence_logs": logging.ERROR}
+            options |= {"dashboard_address": f"{host}:{dashboard or 0}"}
+            options |= {"scheduler_kwargs": {"dashboard": dashboard is not None}}
+            scheduler = stack.enter_context(_start(workers, total_memory(memory), gpu, options))
+        client = stack.enter_context(_connect(scheduler, security))
+        if len(client.nthreads()) < (workers or 1):
+            logging.getLogger("msi_dask").warning("Waiting for workers to join the cluster.")
+            client.wait_for_workers(workers or 1)
+        check_workers(client)
+        if dask.config.get("msi_dask.block_size", None) is None:
+            stack.enter_context(dask.config.set({"msi_dask.block_size": _block_size(client)}))
+        client.owned = stack.pop_all()
+    return client
+
+
+class _Client(Client):
+    """Closes the cluster that was started for it, and restores the block size."""
+
+    owned: contextlib.ExitStack | None = None
+
+    def close(self, *args: Any, **options: Any) -> Any:
+        owned, self.owned = self.owned, None
+        try:
+            return super().close(*args, **options)
+        finally:
+            if owned is not None:
+                owned.close()
+
+
+def _start(workers: int | None, memory: int, gpu: bool, options: dict[str, Any]) -> LocalCluster:
+    kind = LocalCluster
+    if gpu:
+        if problem := gpu_problem():
+            raise InputError(f"No GPU can be used on this machine. {problem}")
+        kind = require("dask_cuda", "gpu").LocalCUDACluster
+        workers = workers or require("dask_cuda.utils", "gpu").get_n_gpus()
+    workers = workers or max(CPU_COUNT // 4, 1)
+    threads = fit_budget(memory // workers, 1 if gpu else max(CPU_COUNT // workers, 1)).threads
+    log_choice("Workers × threads", f"{workers} × {threads}")
+    setting = "distributed.nanny.pre-spawn-environ"
+    with dask.config.set({setting: dask.config.get(setting) | _WORKER_ENVIRONMENT}):
+        return kind(
+            n_workers=workers, threads_per_worker=threads, memory_limit=memory // workers, **options
+        )
+
+
+def _connect(scheduler: Any, security: Security | None) -> _Client:
+    try:
+        return _Client(scheduler, security=security)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"No scheduler could be reached at {scheduler} ({error}). Check the address, that the "
+            "scheduler runs and, for tls://, the certificates."
+        ) from error
+
+
+def _block_size(client: Client) -> int:
+    """What the worker with the least memory per thread can take."""
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    size = min(
+        fit_budget(worker["memory_limit"] or 2**40, worker["nthreads"]).block_bytes
+        for worker in workers
+    )
+    log_choice("Block size in bytes", size)
+    return size
