@@ -1,0 +1,142 @@
+"""The simulator as a source: each task makes the spectra that it is asked for."""
+
+import contextlib
+import functools
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msi_dask import engine
+from msi_dask.kernels.hashing import position_keys
+from msi_dask.simulation.chemistry import Chemistry, baseline_trend, true_peaks
+
+_FIELD_RADIUS = 4
+_DEPTH_STEPS = 24  # log(1 + depth) is kept in a byte, in steps of 1/24
+_BASELINE = 40.0
+
+
+class Acquisition(NamedTuple):
+    """How spectra scatter around the true peaks."""
+
+    gain: float
+    ion_noise: float
+    drift: float
+    noise: float
+    baseline: float
+    proportional: bool
+
+
+class _Packed:
+    """A brick of an image, in the few bytes that travel with a task."""
+
+    def __init__(self, brick: np.ndarray) -> None:
+        self.shape, self.dtype, self.data = brick.shape, brick.dtype, zlib.compress(brick.copy(), 1)
+
+    def flat(self) -> np.ndarray:
+        return np.frombuffer(zlib.decompress(self.data), self.dtype)
+
+
+@dataclass
+class LabelSource(engine.Source):
+    """The true classes as a cube of one channel, so that they stay one byte a voxel until read."""
+
+    labels: np.ndarray
+
+    def reader(self, region: engine.Region) -> engine.Reader:
+        return _LabelReader(_Packed(self.labels[region]))
+
+
+@dataclass
+class _LabelReader:
+    labels: _Packed
+
+    @contextlib.contextmanager
+    def open(self, pixels: np.ndarray) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        labels = self.labels.flat()
+        yield lambda pixels: labels[pixels, None]
+
+
+@dataclass
+class SpectrumSource(engine.Source):
+    labels: np.ndarray
+    origin: tuple[int, ...]
+    chemistry: Chemistry
+    acquisition: Acquisition
+
+    @functools.cached_property
+    def depth(self) -> np.ndarray:
+        """How far each pixel lies inside the tissue of its section."""
+        from scipy.ndimage import distance_transform_edt
+
+        depth = np.empty(self.labels.shape, np.uint8)
+        for out, section in zip(depth, self.labels, strict=True):
+            distance = distance_transform_edt(np.pad(section >= 0, 1))[1:-1, 1:-1]
+            out[...] = np.rint(np.log1p(distance) * _DEPTH_STEPS)
+        return depth
+
+    def reader(self, region: engine.Region) -> "SpectrumReader":
+        corner = tuple(at + side.start for at, side in zip(self.origin, region, strict=True))
+        flat = self.chemistry.centroid or self.acquisition.baseline == 0
+        depth = None if flat else _Packed(self.depth[region])
+        labels = _Packed(self.labels[region])
+        return SpectrumReader(labels, depth, corner, self.chemistry, self.acquisition)
+
+
+@dataclass
+class SpectrumReader:
+    labels: _Packed
+    depth: _Packed | None
+    corner: tuple[int, ...]
+    chemistry: Chemistry
+    acquisition: Acquisition
+
+    def keys(self, margin: int = 0, stream: int = 0) -> np.ndarray:
+        """A random key for each pixel of the brick, and of a margin around its sections."""
+        sides = zip(self.corner, self.labels.shape, (0, margin, margin), strict=True)
+        z, y, x = (np.arange(start - extra, start + size + extra) for start, size, extra in sides)
+        # Streams of their own, or a sample drawn with the same seed would pick special pixels.
+        seed = int(np.random.SeedSequence([self.chemistry.seed, 3, stream]).generate_state(1)[0])
+        return position_keys(z[:, None, None], y[:, None], x, seed)
+
+    def _field(self) -> np.ndarray:
+        """The baseline's scale: smoothed noise that grows with depth (Kobarg 2014, §3.3.4)."""
+        from scipy.ndimage import correlate
+
+        if self.depth is None:
+            return np.zeros(np.prod(self.labels.shape))
+        r = _FIELD_RADIUS
+        disc = np.hypot(*np.ogrid[-r : r + 1, -r : r + 1]) <= r
+        uniform = (self.keys(r, 1) >> np.uint64(40)) * 2.0**-23
+        smooth = correlate(uniform, disc[None] / disc.sum())[:, r:-r, r:-r].ravel()
+        inward = (np.sqrt(r) + self.depth.flat() / _DEPTH_STEPS) / (np.sqrt(r) + 2)
+        return np.maximum(1 - np.pi / 2 * (smooth - 1), 0) * inward * self.acquisition.baseline
+
+    @contextlib.contextmanager
+    def open(self, pixels: np.ndarray) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        from msi_dask.kernels.compiled import simulation
+
+        peaks, how = true_peaks(self.chemistry), self.acquisition
+        keys, classes = self.keys().ravel(), self.labels.flat().astype(np.int64)
+        ions = (peaks.heights, peaks.molecule)
+        draws: tuple[Any, ...] = (normal_table(), how[:4])
+        if self.chemistry.centroid:
+            yield lambda at: simulation.centroids(keys[at], classes[at], *ions, *draws)
+            return
+        field = self._field()
+        trend = (_BASELINE * baseline_trend(len(peaks.axis))).astype(np.float32)
+        rest = (*ions, peaks.shapes, peaks.spans, peaks.bins_per_ppm, trend, *draws)
+        yield lambda at: simulation.profiles(
+            keys[at], classes[at], field[at], *rest, how.proportional
+        )
+
+
+@functools.cache
+def normal_table() -> np.ndarray:
+    from msi_dask.kernels.compiled.simulation import RUN, TABLE
+
+    table = np.random.RandomState(0).standard_normal(TABLE)  # a stream that NumPy never changes
+    table = (table - table.mean()) / table.std()
+    return np.append(table, table[:RUN]).astype(np.float32)
