@@ -3,6 +3,9 @@ from .engine.clusters import cluster as cluster
 from .engine.gpu import to_device as to_device
 from .errors import InputError as InputError
 from .errors import MsiWarning as MsiWarning
+from .peaks.extraction import extract_peaks as extract_peaks
+from .peaks.extraction import ion_image as ion_image
+from .peaks.finding import find_peaks as find_peaks
 from .peaks.summary import base_peak_spectrum as base_peak_spectrum
 from .peaks.summary import mean_spectrum as mean_spectrum
 from .peaks.summary import tic_image as tic_image

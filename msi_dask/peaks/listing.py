@@ -1,0 +1,94 @@
+"""The peak list: a small Dataset over ``mz`` that says where each peak lies and what it is like."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msi_dask.kernels.maxima import reach_above
+from msi_dask.kernels.picking import SAMPLES, filtered
+from msi_dask.kernels.warping import Warp
+
+HALF_WINDOW = 0.75
+"""In peak widths. Such a window holds 92 % of a Gaussian; a wider one adds more noise than ions."""
+
+_CENTROID_PPM = 10
+
+
+class Summary(NamedTuple):
+    """The summary spectra of ``n`` pixels."""
+
+    mz: np.ndarray
+    n: int
+    mean: np.ndarray
+    base_peak: np.ndarray
+
+
+def profile_list(
+    summary: Summary, fwhm: np.ndarray, bins: np.ndarray, rare: np.ndarray, **columns: np.ndarray
+) -> xr.Dataset:
+    """Describe the peaks at ascending fractional ``bins``.
+
+    Those that are ``rare`` are measured on the base-peak spectrum, the others on the mean.
+    """
+    warp, mz = Warp.of(fwhm, SAMPLES), summary.mz
+    signal = filtered(np.stack([summary.mean, summary.base_peak]), warp).signal
+    row, centre = rare.astype(np.intp), warp.samples(bins)
+    at, apex = centre.round().astype(np.intp), bins.round().astype(np.intp)
+    half = np.maximum(signal[row, at], 0) / 2
+    rise = warp.bins(at - reach_above(signal, row, at, half, -1))
+    fall = warp.bins(at + reach_above(signal, row, at, half, 1))
+    # A neighbour that keeps the signal above half height ends the peak midway.
+    between = (bins[1:] + bins[:-1]) / 2
+    rise = np.clip(rise, np.append(0, between), bins)
+    fall = np.clip(fall, bins, np.append(between, len(mz)))
+
+    def to_mz(where: np.ndarray) -> np.ndarray:
+        return np.interp(where, np.arange(len(mz)), mz)
+
+    reach = HALF_WINDOW * np.clip(fall - rise, fwhm[apex], 2 * fwhm[apex])
+    start, stop = separate_windows(bins, reach, len(mz))
+    width = to_mz(fall) - to_mz(rise)
+    measures = {
+        "fwhm": width,
+        "slope": np.divide(2 * half, width, np.zeros(len(bins)), where=width > 0),
+        "asymmetry": (fall + rise - 2 * bins) / np.maximum(fall - rise, 1e-9),
+    }
+    bounds = to_mz(start - 0.5), to_mz(stop - 0.5)
+    return _peak_list(summary, to_mz(bins), apex, *bounds, columns | measures)
+
+
+def centroid_list(summary: Summary, channels: np.ndarray, **columns: np.ndarray) -> xr.Dataset:
+    """List channels that are peaks already."""
+    mz = summary.mz
+    gaps = np.diff(mz, prepend=-np.inf, append=np.inf)
+    reach = np.minimum(0.499 * np.minimum(gaps[:-1], gaps[1:]), np.abs(mz) * _CENTROID_PPM * 1e-6)
+    unknown = {name: np.full(len(channels), np.nan) for name in ("snr", "fwhm")}
+    left, right = (mz - reach)[channels], (mz + reach)[channels]
+    return _peak_list(summary, mz[channels], channels, left, right, unknown | columns)
+
+
+def separate_windows(bins: np.ndarray, reach: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """The bins within ``reach`` of each of the ascending ``bins`` and nearer to it than others."""
+    apex = bins.round()
+    borders = np.clip(np.ceil((bins[1:] + bins[:-1]) / 2), apex[:-1] + 1, apex[1:])
+    start = np.clip(np.ceil(bins - reach), np.append(0, borders), apex)
+    stop = np.clip(np.floor(bins + reach) + 1, apex + 1, np.append(borders, size))
+    return start.astype(np.intp), np.maximum(stop, apex + 1).astype(np.intp)
+
+
+def _peak_list(
+    summary: Summary,
+    mz: np.ndarray,
+    apex: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    columns: dict[str, np.ndarray],
+) -> xr.Dataset:
+    heights = {"height": summary.mean[apex], "max_height": summary.base_peak[apex]}
+    variables = {"left": left, "right": right} | heights | columns
+    return xr.Dataset(
+        {name: ("mz", np.asarray(values, np.float64)) for name, values in variables.items()},
+        {"mz": mz},
+        {"model": "find_peaks"},
+    )

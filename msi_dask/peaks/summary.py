@@ -1,0 +1,74 @@
+"""Summaries of a cube: one spectrum for all pixels, or one value for each (Race 2016, §3.2)."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from msi_dask import engine
+from msi_dask.cube import as_cube, channel_axis, record
+from msi_dask.errors import InputError
+from msi_dask.kernels import extraction
+
+__all__ = ["base_peak_spectrum", "mean_spectrum", "tic_image"]
+
+
+def tic_image(cube: xr.DataArray) -> xr.DataArray:
+    """The total ion count: the sum of each spectrum, as a lazy image."""
+    image = engine.map_image(cube, extraction.row_totals)
+    return record(image.rename("tic"), cube, "tic_image")
+
+
+def mean_spectrum(cube: xr.DataArray, *, where: xr.DataArray | None = None) -> xr.DataArray:
+    """The mean of the measured spectra, lazily.
+
+    Parameters
+    ----------
+    where
+        A boolean image of the pixels to use, such as ``found.labels == 2``.
+    """
+    return _spectrum(cube, where, _mean, "mean_spectrum")
+
+
+def base_peak_spectrum(cube: xr.DataArray, *, where: xr.DataArray | None = None) -> xr.DataArray:
+    """The highest intensity of each channel in any pixel, lazily.
+
+    It shows the ions of small regions, which the mean spectrum dilutes.
+
+    Parameters
+    ----------
+    where
+        A boolean image of the pixels to use, such as ``found.labels == 2``.
+    """
+    return _spectrum(cube, where, operator.attrgetter("max"), "base_peak_spectrum")
+
+
+def totals(cube: xr.DataArray) -> Delayed:
+    """The lazy `Totals` of a cube, which give both summary spectra from one pass."""
+    return engine.reduce_pixels(cube, extraction.totals, extraction.merge_totals)
+
+
+def _mean(total: extraction.Totals) -> np.ndarray:
+    return total.sum / total.n
+
+
+def _spectrum(
+    cube: xr.DataArray, where: Any, finish: Callable[..., np.ndarray], stage: str
+) -> xr.DataArray:
+    cube = as_cube(cube)
+    axis = channel_axis(cube)
+    values = engine.lazy_array(engine.later(finish, totals(within(cube, where))), axis.shape)
+    return record(axis.copy(data=values).rename(cube.name), cube, stage, where=where)
+
+
+def within(cube: xr.DataArray, where: Any) -> xr.DataArray:
+    """``cube``, less the pixels outside the boolean image ``where``, which may be lazy."""
+    if where is None:
+        return cube
+    if not isinstance(where, xr.DataArray) or where.dtype != bool:
+        raise InputError("where must be a boolean image, such as found.labels == 2.")
+    inside = xr.where(where, np.float32(1), np.float32(np.nan))
+    return engine.map_pixels(cube, extraction.unchanged, engine.PerPixel(inside))
