@@ -1,0 +1,132 @@
+"""Distances between pixels' neighbourhoods (Alexandrov and Kobarg 2011; Kobarg 2014, §5.3).
+
+With s the spectra, o the offsets and α their Gaussian weights,
+
+    d²(u, v) = Σₒ αₒ · gₒ(u) · gₒ(v) · ‖s(u + o) − s(v + o)‖²,
+
+where g is 1 for SA and the root of the adaptive weight β for SASA. A *window* is the array
+``(offset, channel)`` of one pixel's neighbours, with the pixel itself in the middle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msi_dask.kernels.dispatch import Array, namespace, portable, twinned
+
+_CPU_BATCH_BYTES = 2**19
+_GPU_BATCH_BYTES = 2**28
+_LEAST_BATCH = 64
+
+
+class Projection(NamedTuple):
+    """Coordinates are ``features @ matrix + shift``."""
+
+    matrix: Array
+    shift: Array
+    pivots: Array
+    """The pivots' windows, where the features are the distances from them; otherwise empty."""
+    pivot_weights: Array
+
+
+def gaussian_weights(offsets: np.ndarray) -> np.ndarray:
+    """α, with σ a quarter of the window's side along each axis."""
+    sigma = (2 * np.abs(offsets).max(axis=0) + 1) / 4
+    return np.exp(-0.5 * ((offsets / sigma) ** 2).sum(axis=1))
+
+
+@twinned
+def gather(rows: Array, around: Array, alpha: Array) -> Array:
+    """Windows in which the weighted mean of the neighbours present stands in for those missing.
+
+    Zeros there would make the edge of the tissue a segment of its own.
+    """
+    xp = namespace(rows)
+    present, found = around >= 0, rows[xp.maximum(around, 0)]
+    weights = present * alpha.astype(rows.dtype)
+    mean = (found * weights[:, :, None]).sum(axis=1) / weights.sum(axis=1)[:, None]
+    return xp.where(present[:, :, None], found, mean[:, None])
+
+
+@portable
+def windows_of(rows: Array, centre: Array, around: Array, alpha: Array) -> Array:
+    return gather(rows, around, alpha)
+
+
+@portable
+def adaptive_weights(windows: Array) -> Array:
+    """g = √β, where β falls from 1 to e⁻² with a neighbour's distance from the middle."""
+    xp = namespace(windows)
+    steps = windows - windows[:, windows.shape[1] // 2, None]
+    squared = (steps * steps).sum(axis=2)
+    largest = squared.max(axis=1)[:, None]
+    return xp.exp(-squared / xp.where(largest > 0, largest, 1))
+
+
+@twinned
+def adaptive_features(windows: Array) -> Array:
+    """g · [s, ‖s‖², 1] for each offset. The SASA distance is bilinear in these."""
+    xp = namespace(windows)
+    norms = (windows * windows).sum(axis=2)[:, :, None]
+    features = xp.concatenate([windows, norms, xp.ones_like(norms)], axis=2)
+    return features * adaptive_weights(windows)[:, :, None]
+
+
+def partners(features: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Rows whose product with a pixel's flat `adaptive_features` is its squared distance."""
+    swapped = np.concatenate([-2 * features[..., :-2], features[..., :-3:-1]], axis=-1)
+    return (swapped * alpha[:, None]).reshape(len(features), -1)
+
+
+@twinned
+def cityblock_squares(windows: Array, weights: Array, pivots: Array, pivot_weights: Array) -> Array:
+    """d² from each window to each pivot, with the city-block distance between spectra."""
+    xp = namespace(windows)
+    squares = xp.empty((len(windows), len(pivots)), np.float64)
+    for i in range(len(pivots)):
+        lengths = xp.abs(windows - pivots[i]).sum(axis=2, dtype=np.float64)
+        squares[:, i] = (lengths * lengths * weights * pivot_weights[i]).sum(axis=1)
+    return squares
+
+
+def own_weights(windows: Array, adaptive: bool) -> Array:
+    if adaptive:
+        return adaptive_weights(windows)
+    return namespace(windows).ones(windows.shape[:2], windows.dtype)
+
+
+@portable
+def embed_windows(
+    rows: Array, centre: Array, around: Array, alpha: Array, projection: Projection, adaptive: bool
+) -> Array:
+    """FastMap coordinates. Windows are made in batches, since they are far wider than rows."""
+    xp = namespace(rows)
+    matrix, shift, pivots, pivot_weights = projection
+    budget = _CPU_BATCH_BYTES if xp is np else _GPU_BATCH_BYTES
+    batch = max(budget // (around.shape[1] * rows.shape[1] * rows.itemsize), _LEAST_BATCH)
+    if not len(pivots):
+        matrix = matrix.astype(rows.dtype, copy=False)
+    coordinates = xp.empty((len(around), len(shift)), matrix.dtype)
+    for start in range(0, len(around), batch):
+        features = gather(rows, around[start : start + batch], alpha)
+        if len(pivots):
+            weights = own_weights(features, adaptive)
+            features = cityblock_squares(features, weights, pivots, pivot_weights)
+        elif adaptive:
+            features = adaptive_features(features)
+        coordinates[start : start + batch] = features.reshape(len(features), -1) @ matrix
+    return coordinates + shift.astype(matrix.dtype)
+
+
+@portable
+def unit_rows(rows: Array, center: bool) -> Array:
+    """Rows of length 1, between which the squared distance is 2 · (1 − cosine).
+
+    With ``center`` that is 2 · (1 − correlation). A row with no direction becomes 0.
+    """
+    xp = namespace(rows)
+    if center:
+        rows = rows - rows[:, :1]  # makes a constant row exactly 0
+        rows = rows - rows.mean(axis=1)[:, None]
+    lengths = xp.sqrt(xp.square(rows, dtype=np.float64).sum(axis=1))
+    return rows / xp.where(lengths > 0, lengths, 1).astype(rows.dtype)[:, None]

@@ -1,0 +1,195 @@
+"""FastMap of pixels, plain and spatially aware (Alexandrov and Kobarg 2011)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import (
+    as_cube,
+    check_same_channels,
+    components,
+    log_choice,
+    record,
+    voxel_size,
+    with_images,
+)
+from msi_dask.errors import InputError, check_choice, check_finite, check_int
+from msi_dask.kernels import neighbourhoods as hoods
+from msi_dask.kernels import scaling
+from msi_dask.kernels.fastmap import axis_map, find_pivots
+from msi_dask.reduce.common import CHANNEL, lazy_model, sample_size
+
+__all__ = ["fastmap"]
+
+METRICS = ("euclidean", "cosine", "correlation", "cityblock")
+
+_SAMPLE = 2048
+_SAMPLE_BYTES = 2**25
+_WIDEST_WINDOW = 2**20  # values; the least sample of such windows takes 1 GB
+
+
+def fastmap(
+    cube: xr.DataArray,
+    *,
+    n_components: int | None = None,
+    radius: int | Sequence[int] = 0,
+    weights: str = "gaussian",
+    metric: str = "euclidean",
+    sample: int | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Place pixels in a few dimensions, so that those with like surroundings lie close.
+
+    Pivots are found on a sample, and one pass then embeds every pixel. `kmeans` of the embedding
+    is the spatially aware segmentation of Alexandrov and Kobarg (2011).
+
+    Parameters
+    ----------
+    n_components
+        By default 20, or the number of channels if that is less. Components beyond the rank of
+        the data are 0.
+    radius
+        How many pixels the neighbourhood reaches: 0 is plain FastMap, and 1 to 4 smooth more and
+        more. An axis with a larger ``pixel_size``, as z often has, gets fewer steps in
+        proportion. Three numbers set the steps along z, y and x themselves; ``(0, 2, 2)`` keeps
+        sections apart that are not aligned.
+    weights
+        ``"gaussian"`` (SA) weighs neighbours by their distance from the pixel. ``"adaptive"``
+        (SASA) also weighs down those with unlike spectra, which keeps edges and thin structures
+        but leaves more noise.
+    metric
+        Between two spectra: ``"euclidean"``, ``"cityblock"``, or ``"cosine"`` and
+        ``"correlation"``, which are √(2 − 2ρ) and ignore a spectrum's overall intensity.
+    sample
+        The most pixels to seek pivots among; by default 2,048, or as many neighbourhoods as fit
+        32 MB. Raise it for structures too small to turn up among those.
+
+    Returns
+    -------
+    A lazy Dataset: ``embedding``, the ``pivots``' neighbourhoods and their ``center``.
+    `apply` embeds other data along the same axes.
+    """
+    check_choice("weights", weights, ("gaussian", "adaptive"))
+    check_choice("metric", metric, METRICS)
+    cube = engine.reusable(cube)
+    channels = cube.shape[3]
+    n = check_int("n_components", min(20, channels) if n_components is None else n_components)
+    radii = _radii(cube, radius)
+    offsets = _offsets(radii)
+    width = len(offsets) * channels
+    if width > _WIDEST_WINDOW:
+        raise InputError(
+            f"A neighbourhood of {len(offsets)} pixels × {channels} channels is too large. "
+            "Lower the radius, or reduce the channels first with md.extract_peaks or md.pca."
+        )
+
+    alpha, spectra = hoods.gaussian_weights(offsets), _compared(cube, metric)
+    windows = engine.map_neighbours(
+        spectra, hoods.windows_of, alpha, offsets=offsets, axis=components(width), tile=256
+    )
+    drawn = engine.sample_pixels(windows, sample_size(sample, width, _SAMPLE, _SAMPLE_BYTES), seed)
+    fit = engine.later(_fit, drawn, n, _Distance(alpha, weights == "adaptive", metric))
+    sizes = {"component": n, "pivot": 2, "neighbour": len(offsets)}
+    variables = {"pivots": ("component", "pivot", "neighbour", CHANNEL), "center": (CHANNEL,)}
+    options: dict[str, Any] = {"radius": radii, "weights": weights, "metric": metric}
+    result = apply_fastmap(lazy_model("fastmap", fit, cube, sizes, variables, **options), cube)
+    options["radius"] = radius
+    return record(result, cube, "fastmap", n_components=n, **options, sample=sample, seed=seed)
+
+
+def apply_fastmap(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
+    cube = as_cube(cube)
+    check_same_channels(cube, model)
+    offsets, metric = _offsets(model.attrs["radius"]), model.attrs["metric"]
+    distance = _Distance(hoods.gaussian_weights(offsets), model.weights == "adaptive", metric)
+    centred = engine.map_pixels(_compared(cube, metric), scaling.subtract, model.center)
+    embedding = engine.map_neighbours(
+        centred,
+        hoods.embed_windows,
+        distance.alpha,
+        engine.later(_projection, model.pivots, distance, centred.dtype),
+        distance.adaptive,
+        offsets=offsets,
+        axis=components(model.sizes["component"]),
+    )
+    return with_images(model, embedding=embedding)
+
+
+def _radii(cube: xr.DataArray, radius: Any) -> list[int]:
+    """Steps along z, y and x: none where the cube is flat."""
+    if isinstance(radius, list | tuple | np.ndarray):
+        if len(radius) != 3:
+            raise InputError(f"radius must be one number, or three for z, y and x; got {radius!r}.")
+        radii = [check_int("radius", steps, 0) for steps in radius]
+    else:
+        radius, sides = check_int("radius", radius, 0), voxel_size(cube)
+        radii = [min(radius, int(radius * min(sides[1:]) / side + 0.5)) for side in sides]
+        if any(steps < radius and size > 1 for steps, size in zip(radii, cube.shape, strict=False)):
+            log_choice("radius along z, y and x, from the voxel's sides", radii)
+    return [steps if size > 1 else 0 for steps, size in zip(radii, cube.shape, strict=False)]
+
+
+def _offsets(radii: Sequence[int]) -> np.ndarray:
+    return np.indices([2 * steps + 1 for steps in radii]).reshape(3, -1).T - np.array(radii)
+
+
+def _compared(cube: xr.DataArray, metric: str) -> xr.DataArray:
+    if metric in ("cosine", "correlation"):
+        return engine.map_pixels(cube, hoods.unit_rows, metric == "correlation")
+    return cube
+
+
+class _Distance(NamedTuple):
+    alpha: np.ndarray
+    adaptive: bool
+    metric: str
+
+    def among(self, windows: np.ndarray) -> Callable[[Any], np.ndarray]:
+        """A function from some indices to those windows' squared distances from all."""
+        if self.metric == "cityblock":
+            weights = hoods.own_weights(windows, self.adaptive)
+            return lambda i: (
+                hoods.cityblock_squares(windows, weights, windows[i], weights[i] * self.alpha).T
+            )
+        if self.adaptive:
+            features = hoods.adaptive_features(windows)
+            flat = features.reshape(len(windows), -1)
+            return lambda i: hoods.partners(features[i], self.alpha) @ flat.T
+        flat, alpha = windows.reshape(len(windows), -1), np.repeat(self.alpha, windows.shape[2])
+        norms = np.einsum("ijk,ijk->ij", windows, windows) @ self.alpha
+        return lambda i: norms[i, None] + norms - 2 * ((flat[i] * alpha) @ flat.T)
+
+
+class _Fit(NamedTuple):
+    pivots: np.ndarray
+    center: np.ndarray
+
+
+def _fit(sample: engine.Sample, n: int, distance: _Distance) -> _Fit:
+    check_finite(sample.rows)
+    windows = sample.rows.reshape(len(sample.rows), len(distance.alpha), -1)
+    center = windows[:, len(distance.alpha) // 2].mean(axis=0, dtype=np.float64)
+    center = center.astype(windows.dtype).astype(np.float64)  # as the embedding will subtract it
+    windows = windows - center  # distances come from products, which cancel far from the origin
+    distances = distance.among(windows)
+    pivots, _ = find_pivots(lambda i: distances([i])[0], len(windows), n)
+    return _Fit(windows[pivots], center)
+
+
+def _projection(pivots: np.ndarray, distance: _Distance, dtype: np.dtype) -> hoods.Projection:
+    """The coordinates as an affine map of a pixel's features."""
+    used = (pivots[:, 0] != pivots[:, 1]).any(axis=(1, 2))
+    windows = np.array(pivots, np.float64).reshape(-1, *pivots.shape[2:])
+    matrix, shift = axis_map(distance.among(windows)(np.arange(len(windows))), used)
+    if distance.metric == "cityblock":
+        weights = hoods.own_weights(windows, distance.adaptive) * distance.alpha
+        return hoods.Projection(matrix, shift, windows, weights)
+    if distance.adaptive:
+        partners = hoods.partners(hoods.adaptive_features(windows), distance.alpha)
+    else:  # a pixel's own squared length cancels, since each column of the matrix sums to 0
+        partners = (-2 * windows * distance.alpha[:, None]).reshape(len(windows), -1)
+        shift = shift + np.einsum("ijk,ijk,j->i", windows, windows, distance.alpha) @ matrix
+    return hoods.Projection((partners.T @ matrix).astype(dtype), shift, np.empty(0), np.empty(0))
