@@ -10,6 +10,7 @@ from .peaks.summary import base_peak_spectrum as base_peak_spectrum
 from .peaks.summary import mean_spectrum as mean_spectrum
 from .peaks.summary import tic_image as tic_image
 from .pipeline.models import apply as apply
+from .pipeline.preview import preview as preview
 from .preprocess.baseline import remove_baseline as remove_baseline
 from .preprocess.normalization import normalize as normalize
 from .preprocess.smoothing import smooth as smooth

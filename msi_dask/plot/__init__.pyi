@@ -1,3 +1,11 @@
+from .composites import composite as composite
+from .composites import overlay as overlay
+from .decompositions import components as components
 from .images import image as image
 from .images import segments as segments
+from .perception import color_blindness as color_blindness
+from .perception import color_steps as color_steps
+from .perception import linearity as linearity
 from .spectra import spectrum as spectrum
+from .volumes import projections as projections
+from .volumes import slices as slices

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from msi_dask.cube import voxel_size
 from msi_dask.plot.shrink import Thumbnail, gallery_shape, mosaic, scale_bar
 
+LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 8, "handlelength": 1}
+
 
 class Page(Figure):
     """A figure that pyplot does not hold on to, and that a notebook still shows."""
@@ -86,11 +88,11 @@ def draw_sections(
     return drawn
 
 
-def draw_scale_bar(ax: Axes, array: xr.DataArray, along: str = "x") -> None:
+def draw_scale_bar(ax: Axes, array: xr.DataArray) -> None:
     """Below the picture, where it hides nothing. Without a pixel size it counts pixels."""
     left, right = ax.get_xlim()
-    width = abs(right - left)
-    length, text = scale_bar(width, (array.attrs.get("pixel_size") or {}).get(along))
+    width = abs(right - left)  # in steps of x
+    length, text = scale_bar(width, (array.attrs.get("pixel_size") or {}).get("x"))
     below = {"xycoords": "axes fraction", "annotation_clip": False}
     ends = [0, length / width]
     ax.plot(ends, [-0.03] * 2, "k", lw=2.5, solid_capstyle="butt", transform=ax.transAxes)
@@ -100,17 +102,16 @@ def draw_scale_bar(ax: Axes, array: xr.DataArray, along: str = "x") -> None:
     )
 
 
-def draw_color_bar(ax: Axes, drawn: Any, label: str = "") -> None:
-    """Pointed where values are clipped."""
-    values, (low, high) = drawn.get_array(), drawn.get_clim()
-    clipped = bool((values < low).filled(False).any()), bool((values > high).filled(False).any())
+def draw_color_bar(ax: Axes, drawn: Any, values: np.ndarray) -> None:
+    """Pointed where ``values`` are clipped."""
+    low, high = drawn.get_clim()
+    clipped = bool((values < low).any()), bool((values > high).any())
     extend = ["neither", "max", "min", "both"][2 * clipped[0] + clipped[1]]
     bar = figure_of(ax).colorbar(drawn, cax=ax.inset_axes((1.03, 0.05, 0.035, 0.9)), extend=extend)
     bar.ax.tick_params(labelsize=7, length=2)
     bar.ax.yaxis.get_offset_text().set(size=7, ha="left")
     bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
     bar.outline.set_visible(False)  # type: ignore[operator]
-    bar.set_label(plain(label), size=8)
 
 
 def set_title(ax: Axes, text: Any) -> None:

@@ -100,9 +100,7 @@ def segments(
             loc="upper left",
             bbox_to_anchor=(1, 1),
             ncols=-(-len(present) // 15),
-            frameon=False,
-            fontsize=8,
-            handlelength=1,
+            **canvas.LEGEND,
         )
     return canvas.figure_of(ax)
 
@@ -163,4 +161,4 @@ def draw_image(
     ax: Axes, small: Thumbnail, channel: int, cube: xr.DataArray, style: dict[str, Any]
 ) -> None:
     drawn = canvas.draw_sections(ax, small.values[..., channel], small, cube, **style)
-    canvas.draw_color_bar(ax, drawn)
+    canvas.draw_color_bar(ax, drawn, small.values[..., channel])

@@ -35,6 +35,14 @@ def thumbnail(
     Values are averaged over the measured pixels and ``labels`` are sampled. ``sections`` lists
     z positions, or is the most sections to pick, evenly spaced.
     """
+    small = shrink_lazily(array, size, sections, labels)
+    return small._replace(values=np.asarray(small.values))
+
+
+def shrink_lazily(
+    array: xr.DataArray, size: int, sections: int | Sequence[int], labels: bool = False
+) -> Thumbnail:
+    """A `thumbnail` whose values may be a Dask array, to compute along with something else."""
     array = as_image(array) if set(array.dims) <= set(SPACE) else as_cube(array)
     picked = pick_sections(array, sections)
     if not np.array_equal(picked, np.arange(array.sizes["z"])):
@@ -131,13 +139,14 @@ def sticks(mz: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _average(data: Any, mask: np.ndarray, step: int) -> np.ndarray:
-    if step == 1 or not isinstance(data, da.Array):
+    if not isinstance(data, da.Array):
         return _pool(np.asarray(data), mask, step)
-    data = data.rechunk({axis: max(data.chunksize[axis] // step, 1) * step for axis in (1, 2)})
+    if step > 1:
+        data = data.rechunk({axis: max(data.chunksize[axis] // step, 1) * step for axis in (1, 2)})
     chunks = list(data.chunks)
     masks = da.from_array(mask, (*chunks[:3], *mask.shape[3:]), name=False)
     chunks[1:3] = [tuple(-(-side // step) for side in sides) for sides in chunks[1:3]]
-    return da.map_blocks(_pool, data, masks, step, chunks=chunks, meta=np.empty(0)).compute()
+    return da.map_blocks(_pool, data, masks, step, chunks=chunks, meta=np.empty(0))
 
 
 def _pool(block: np.ndarray, mask: np.ndarray, step: int) -> np.ndarray:

@@ -49,7 +49,7 @@ def spectrum(
     if peaks is not None:
         mark_peaks(ax, mz, np.fmax.reduce(values), peaks, mz_range, n_labels)
     if len(rows) > 1:
-        ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **canvas.LEGEND)
     ax.set_ylabel("Intensity")
     return canvas.figure_of(ax)
 
@@ -105,13 +105,19 @@ def mark_peaks(
     at = at[_within(at, span)]
     heights = values[np.rint(np.interp(at, mz, np.arange(len(mz)))).astype(int)]
     ax.plot(at, heights, "o", ms=3, color="#d55e00", mew=0)
+    label_peaks(ax, at, heights, span[1] - span[0], check_int("n_labels", n_labels, 0))
+
+
+def label_peaks(ax: Axes, at: np.ndarray, heights: np.ndarray, width: float, n: int) -> None:
+    """Write the m/z at the ``n`` largest heights whose labels have room in ``width``."""
     taken: list[float] = []
-    for i in np.argsort(-heights):
-        if len(taken) == check_int("n_labels", n_labels, 0):
+    for i in np.argsort(-np.abs(heights)):
+        if len(taken) == n:
             break
-        if all(abs(at[i] - other) > 0.07 * (span[1] - span[0]) for other in taken):
+        if all(abs(at[i] - other) > 0.08 * width for other in taken):
             taken.append(at[i])
-            text = ax.annotate(f"{at[i]:.3f}", (at[i], heights[i]), (0, 4), "data", "offset points")
+            shift = (0, 4 if heights[i] >= 0 else -9)
+            text = ax.annotate(f"{at[i]:.3f}", (at[i], heights[i]), shift, "data", "offset points")
             text.set(size=7, ha="center")
 
 

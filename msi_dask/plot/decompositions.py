@@ -1,0 +1,66 @@
+"""Where each component lies, beside the ions that make it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from msi_dask.cube import is_centroid
+from msi_dask.errors import InputError, check_int
+from msi_dask.plot import canvas
+from msi_dask.plot.images import as_channels, channel_names, color_style, draw_image
+from msi_dask.plot.shrink import shrink_lazily
+from msi_dask.plot.spectra import draw_spectrum, label_peaks
+
+
+def components(
+    result: xr.Dataset,
+    *,
+    n_components: int = 4,
+    cmap: Any = None,
+    clip: float = 99.0,
+    sections: int | Sequence[int] = 4,
+    size: int = 512,
+    ax: Axes | None = None,
+) -> Figure:
+    """Scores and loadings of the first components of `pca`, `nmf` or another decomposition.
+
+    ``cmap``, ``clip``, ``sections`` and ``size`` are as in `image`. For other components pass
+    ``result.sel(component=[4, 7])``.
+    """
+    if not (isinstance(result, xr.Dataset) and {"scores", "loadings"} <= set(result.data_vars)):
+        raise InputError(
+            "Expected a result with scores and loadings. For images use md.plot.image."
+        )
+    result = result.isel(component=slice(check_int("n_components", n_components)))
+    scores = as_channels(result["scores"])
+    small = shrink_lazily(scores, size, sections)
+    ratio = (
+        result["explained_variance_ratio"].data if "explained_variance_ratio" in result else None
+    )
+    loadings = result["loadings"].transpose("component", ...)
+    values, weights, ratio = dask.compute(small.values, loadings.data, ratio)  # one fit for all
+    small, along = small._replace(values=values), loadings[loadings.dims[1]]
+
+    n = len(weights)
+    ax = canvas.one_axes(ax, 9, 2.1 * n)
+    ax.set_axis_off()
+    for i, name in enumerate(channel_names(scores)):
+        bottom = 1 - (i + 0.85) / n
+        left = ax.inset_axes((0, bottom, 0.3, 0.75 / n))
+        right = ax.inset_axes((0.46, bottom + 0.05 / n, 0.54, 0.7 / n))
+        draw_image(left, small, i, scores, color_style(values[..., i], scores, cmap, clip))
+        canvas.set_title(left, name if ratio is None else f"{name} ({ratio[i]:.1%})")
+        sticks = is_centroid(scores) or along.name != "mz"
+        draw_spectrum(right, along.values, weights[i], sticks, color="#0072b2")
+        if along.name == "mz":
+            label_peaks(right, along.values, weights[i], np.ptp(along.values), 4)
+        right.set_xlabel("" if i < n - 1 else "m/z" if along.name == "mz" else str(along.name))
+        right.tick_params(labelsize=8)
+        right.margins(y=0.15)
+    canvas.draw_scale_bar(left, scores)
+    return canvas.figure_of(ax)

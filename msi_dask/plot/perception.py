@@ -1,0 +1,55 @@
+"""Checks of a colour scheme (Race 2016, §5.3)."""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+
+from msi_dask.errors import InputError, check_int
+from msi_dask.kernels.vision import DEFICIENCIES, as_seen, difference
+from msi_dask.plot import canvas
+from msi_dask.plot.colors import color_map
+
+
+def color_steps(cmap: Any, *, n: int = 32) -> np.ndarray:
+    """The CIEDE2000 ΔE of ``n`` equal steps along a colour map.
+
+    They are all alike if the map is perceptually linear. A ΔE of about 1 is just visible.
+    """
+    table = color_map(cmap)(np.linspace(0, 1, 256))[:, :3]
+    at = np.linspace(0, 255, check_int("n", n) + 1)
+    colors = np.stack([np.interp(at, np.arange(256), channel) for channel in table.T], axis=1)
+    return difference(colors[:-1], colors[1:])
+
+
+def linearity(cmap: Any, *, n: int = 32, ax: Axes | None = None) -> Figure:
+    """`color_steps` as bars in the map's own colours. A peak is an edge that the data lack."""
+    steps, cmap = color_steps(cmap, n=n), color_map(cmap)
+    ax = canvas.one_axes(ax, 5, 2.4)
+    middles = (np.arange(n) + 0.5) / n
+    ax.bar(middles, steps, 1 / n, color=cmap(middles))
+    ax.axhline(steps.mean(), color="0.3", lw=0.8, ls="--")
+    ax.set(xlim=(0, 1), xlabel="Position in the colour map", ylabel="ΔE (CIEDE2000)")
+    ax.spines[["top", "right"]].set_visible(False)
+    canvas.set_title(ax, f"{cmap.name}: steps vary by {steps.std() / (steps.mean() or 1):.0%}")
+    return canvas.figure_of(ax)
+
+
+def color_blindness(figure: Figure, *, ax: Axes | None = None) -> Figure:
+    """Any Matplotlib figure as it is, and without red, green or blue cones (Machado 2009)."""
+    if not isinstance(figure, Figure):
+        raise InputError(f"Expected a Matplotlib figure but got {type(figure).__name__}.")
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", facecolor="white", bbox_inches="tight")
+    buffer.seek(0)
+    rgb = imread(buffer)[..., :3]
+    views = {"original": rgb} | {kind: as_seen(rgb, kind) for kind in DEFICIENCIES}
+    axes = canvas.panels(ax, 4, rgb.shape[0] / rgb.shape[1], columns=2)
+    for panel, (name, seen) in zip(axes, views.items(), strict=True):
+        panel.imshow(np.clip(seen, 0, 1))
+        panel.set_axis_off()
+        canvas.set_title(panel, name)
+    return canvas.figure_of(axes[0])
