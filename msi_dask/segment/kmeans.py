@@ -1,0 +1,297 @@
+"""k-means: converged on a sample, then refined on all pixels (Kobarg 2014, §2.5.2)."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from msi_dask import engine
+from msi_dask.cube import (
+    as_cube,
+    channel_axis,
+    check_same_channels,
+    fitted_channels,
+    record,
+    with_images,
+)
+from msi_dask.errors import InputError, check_finite, check_int, check_number, warn
+from msi_dask.kernels.centers import label_totals, nearest
+from msi_dask.kernels.dispatch import Array, namespace, portable
+from msi_dask.kernels.lloyd import Partition, Points, moved_centers, ward_costs
+from msi_dask.segment.labels import (
+    as_segments,
+    check_clusters,
+    in_metric,
+    sample_rows,
+    sample_size,
+)
+
+__all__ = ["kmeans"]
+
+_MISFITS = 256
+
+
+def kmeans(
+    cube: xr.DataArray,
+    *,
+    n_clusters: int | Sequence[int],
+    metric: str = "euclidean",
+    restarts: int = 8,
+    sample: int | None = None,
+    max_passes: int = 10,
+    tolerance: float = 1e-4,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Segment the pixels by k-means.
+
+    The centres converge on a sample and are then refined on all pixels. The first pass also
+    collects the pixels that fit worst, so a distinct region too small for the sample is found.
+
+    Parameters
+    ----------
+    n_clusters
+        How many segments. With a list, all are fitted in the same passes and the result has
+        the dimension ``n_clusters``: pick one with ``result.sel(n_clusters=6)``.
+    metric
+        ``"euclidean"``; ``"cosine"``, which ignores a spectrum's scale; or ``"correlation"``,
+        which ignores its offset too. With these two the centres have length 1.
+    restarts
+        How many k-means++ starts are compared.
+    sample
+        The most pixels in the sample: 20,000 by default, fewer if spectra are long.
+    max_passes
+        The most passes over all pixels. Data that fit in the sample need none.
+    tolerance
+        Stop when moving the centres would lower the inertia by less than this share.
+
+    Returns
+    -------
+    A lazy Dataset: ``labels``, numbered by falling size; ``centers``; ``sizes``; ``inertia``, the
+    sum of squared distances to the centres (or of 1 − cosine, or 1 − ρ); ``convergence``, the
+    inertia in each pass that was made; and ``converged``. `apply` labels other data with it.
+    """
+    cube = engine.reusable(cube)
+    several = isinstance(n_clusters, Sequence | np.ndarray) and not isinstance(n_clusters, str)
+    asked: Any = n_clusters if several else [n_clusters]
+    counts = sorted({check_clusters(cube, k) for k in asked})
+    if not counts:
+        raise InputError("n_clusters is an empty list. Give at least one number.")
+    plan = _Plan(
+        counts,
+        metric != "euclidean",
+        check_int("restarts", restarts),
+        check_int("max_passes", max_passes),
+        check_number("tolerance", tolerance),
+        seed,
+    )
+    size = sample_size(cube, sample, 20_000, counts[-1])
+    fit = engine.later(_summary, _fit(in_metric(cube, metric), size, plan), plan)
+
+    channels = fitted_channels(channel_axis(cube))
+    sizes = {"segment": counts[-1], channels.dims[0]: channels.size, "iteration": max_passes}
+
+    def variable(value: Delayed, dtype: Any, *dims: Any) -> tuple[Any, Any]:
+        shape = [sizes[dim] for dim in dims]
+        if several:
+            return ("n_clusters", *dims), engine.lazy_array(value, (len(counts), *shape), dtype)
+        return dims, engine.lazy_array(value[0], shape, dtype)
+
+    model = xr.Dataset(
+        {
+            "centers": variable(fit.centers, float, "segment", *channels.dims),
+            "sizes": variable(fit.sizes, np.int64, "segment"),
+            "inertia": variable(fit.inertia, float),
+            "convergence": variable(fit.convergence, float, "iteration"),
+            "converged": variable(fit.converged, bool),
+        },
+        coords={**channels.coords, "segment": np.arange(counts[-1])}
+        | ({"n_clusters": counts} if several else {}),
+        attrs={"model": "kmeans", "metric": metric},
+    )
+    return record(
+        apply_kmeans(model, cube),
+        cube,
+        "kmeans",
+        n_clusters=counts if several else counts[0],
+        metric=metric,
+        restarts=restarts,
+        sample=size,
+        max_passes=max_passes,
+        tolerance=tolerance,
+        seed=seed,
+    )
+
+
+def apply_kmeans(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
+    cube = as_cube(cube)
+    check_same_channels(cube, model)
+    cube = in_metric(cube, model.attrs["metric"])
+    counts = np.atleast_1d(model.coords.get("n_clusters", model.sizes["segment"])).tolist()
+    if "n_clusters" in model.dims:
+        axis = xr.DataArray(counts, {"n_clusters": counts})
+        labels = engine.map_pixels(cube, _labels, model.centers, counts, axis=axis, dtype=np.int32)
+    else:
+        labels = engine.map_image(cube, _labels, model.centers, counts, dtype=np.int32)
+    return with_images(model, labels=as_segments(labels, max(counts)))
+
+
+class _Plan(NamedTuple):
+    counts: list[int]
+    spherical: bool
+    restarts: int
+    passes: int
+    tolerance: float
+    seed: int
+
+
+class _Run(NamedTuple):
+    """The search for one number of clusters."""
+
+    centers: np.ndarray
+    """For the next pass."""
+    measured: np.ndarray
+    """The centres of the last pass, to which ``sizes`` and the last ``inertia`` belong."""
+    sizes: np.ndarray
+    inertia: tuple[float, ...]
+    done: bool
+
+
+class _State(NamedTuple):
+    runs: tuple[_Run, ...]
+    done: bool
+
+
+class _Totals(NamedTuple):
+    sizes: Array
+    sums: Array
+    inertia: Array
+    misfits: Array
+    """The rows farthest from their centres."""
+    squares: Array
+
+
+class _Summary(NamedTuple):
+    centers: np.ndarray
+    sizes: np.ndarray
+    inertia: np.ndarray
+    convergence: np.ndarray
+    converged: np.ndarray
+
+
+def _fit(cube: xr.DataArray, size: int, plan: _Plan) -> Delayed:
+    drawn = engine.sample_pixels(cube, size, plan.seed)
+    state = engine.later(_start, drawn, plan)
+    if size >= np.count_nonzero(cube["mask"].values):
+        return state
+    first = functools.partial(_keep_totals, functools.partial(_update, plan))
+    surveyed = engine.iterate(cube, state, _totals, _merge, first, _MISFITS, passes=1, tile=1024)
+    state = engine.later(_rescue, surveyed, drawn, plan)
+    update = functools.partial(_update, plan)
+    return engine.iterate(cube, state, _totals, _merge, update, 0, passes=plan.passes - 1, tile=256)
+
+
+def _start(sample: engine.Sample, plan: _Plan) -> _State:
+    points, runs = Points(sample_rows(sample, plan.counts[-1]), None, plan.spherical), []
+    for k in plan.counts:
+        found = points.fit(k, plan.restarts, np.random.default_rng(plan.seed))
+        found = points.converge(found.centers, 0 if sample.complete else plan.tolerance)
+        inertia = (found.inertia,) if sample.complete else ()
+        runs.append(_Run(found.centers, found.centers, found.sizes, inertia, sample.complete))
+    return _State(tuple(runs), sample.complete)
+
+
+@portable
+def _totals(rows: Array, state: _State, misfits: int) -> tuple[_Totals, ...]:
+    xp, totals = namespace(rows), []
+    for run in state.runs:
+        labels, squares = nearest(rows, run.centers)
+        sizes, sums = label_totals(rows, labels, len(run.centers))
+        worst = xp.argpartition(-squares, min(misfits, len(rows) - 1))[:misfits] if misfits else []
+        worst = xp.asarray(worst, np.intp)
+        inertia = squares.sum(dtype=np.float64, keepdims=True)
+        totals.append(_Totals(sizes, sums, inertia, rows[worst], squares[worst]))
+    return tuple(totals)
+
+
+def _merge(ours: tuple[_Totals, ...], theirs: tuple[_Totals, ...]) -> tuple[_Totals, ...]:
+    merged = []
+    for a, b in zip(ours, theirs, strict=True):
+        xp = namespace(a.sums)
+        squares = xp.concatenate([a.squares, b.squares])
+        worst = xp.argsort(-squares)[:_MISFITS]
+        misfits = xp.concatenate([a.misfits, b.misfits])[worst]
+        sums = a.sizes + b.sizes, a.sums + b.sums, a.inertia + b.inertia
+        merged.append(_Totals(*sums, misfits, squares[worst]))
+    return tuple(merged)
+
+
+def _update(plan: _Plan, state: _State, totals: tuple[_Totals, ...]) -> _State:
+    runs = []
+    for run, total in zip(state.runs, totals, strict=True):
+        if not run.done:
+            check_finite(total.sums)
+            centers = moved_centers(run.centers, total.sizes, total.sums, plan.spherical)
+            gain = total.sizes @ ((centers - run.centers) ** 2).sum(axis=1)
+            inertia = total.inertia.item()
+            done = bool(gain <= max(plan.tolerance, 1e-12) * inertia or inertia == 0)
+            run = _Run(centers, run.centers, total.sizes, (*run.inertia, inertia), done)
+        runs.append(run)
+    return _State(tuple(runs), all(run.done for run in runs))
+
+
+def _keep_totals(update: Any, state: _State, totals: tuple[_Totals, ...]) -> Any:
+    return update(state, totals), totals
+
+
+def _rescue(surveyed: Any, sample: engine.Sample, plan: _Plan) -> _State:
+    """Move centres to groups of misfits that the sample lacked, where that lowers the inertia."""
+    if isinstance(surveyed, _State):  # the sample was complete
+        return surveyed
+    state, totals = surveyed
+    runs = []
+    for run, total in zip(state.runs, totals, strict=True):
+        if ward_costs(run.centers, run.sizes).min() < total.squares.sum():
+            before, after = _with_misfits(run, total, sample.rows, plan)
+            if after is not before:
+                run = run._replace(centers=after.centers, done=False)
+        runs.append(run)
+    return _State(tuple(runs), all(run.done for run in runs))
+
+
+def _with_misfits(
+    run: _Run, total: _Totals, rows: np.ndarray, plan: _Plan
+) -> tuple[Partition, Partition]:
+    """A misfit stands for itself, and the rest of the sample for all other pixels."""
+    rows = rows[nearest(rows, run.measured)[1] <= total.squares.min()]
+    share = (total.sizes.sum() - len(total.misfits)) / max(len(rows), 1)
+    weights = np.repeat([share, 1.0], [len(rows), len(total.misfits)])
+    points = Points(np.vstack([rows, total.misfits]), weights, plan.spherical)
+    before = points.converge(run.centers, plan.tolerance)
+    return before, points.relocate(before, np.random.default_rng(plan.seed))
+
+
+def _summary(state: _State, plan: _Plan) -> _Summary:
+    shape = len(plan.counts), plan.counts[-1]
+    centers = np.full((*shape, state.runs[0].centers.shape[1]), np.nan)
+    sizes, history = np.zeros(shape), np.full((shape[0], plan.passes), np.nan)
+    scale = 0.5 if plan.spherical else 1.0
+    for i, (k, run) in enumerate(zip(plan.counts, state.runs, strict=True)):
+        order = np.argsort(-run.sizes, kind="stable")
+        centers[i, :k], sizes[i, :k] = run.measured[order], run.sizes[order]
+        history[i, : len(run.inertia)] = run.inertia
+        if not run.sizes.all():
+            found = np.count_nonzero(run.sizes)
+            warn(f"Only {found} of {k} segments have pixels: too few spectra differ.")
+    inertia = np.array([run.inertia[-1] for run in state.runs])
+    converged = np.array([run.done for run in state.runs])
+    return _Summary(centers, sizes, scale * inertia, scale * history, converged)
+
+
+@portable
+def _labels(rows: Array, centers: Array, counts: list[int]) -> Array:
+    centers = centers.reshape(len(counts), -1, rows.shape[1])
+    found = [nearest(rows, centers[i, :k])[0] for i, k in enumerate(counts)]
+    return namespace(rows).stack(found, axis=1)

@@ -1,0 +1,88 @@
+"""Which ions mark a segment (Kobarg 2014, §2.6)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from msi_dask import engine
+from msi_dask.cube import as_cube, channel_axis, record
+from msi_dask.kernels.centers import label_totals
+from msi_dask.kernels.dispatch import Array, namespace, portable
+from msi_dask.kernels.moments import Moments, merge_moments, variances
+from msi_dask.segment.labels import as_labels, check_labels, count_segments
+
+__all__ = ["markers"]
+
+
+def markers(cube: xr.DataArray, labels: Any, *, n_segments: int | None = None) -> xr.Dataset:
+    """Correlate every channel with every segment, in one pass (Kobarg 2014, §2.6).
+
+    Parameters
+    ----------
+    cube
+        A peak table or full spectra; it need not be what was segmented.
+    labels
+        A segmentation, its ``labels``, or any integer or boolean image of the same pixels.
+        Pixels with a negative label are left out.
+    n_segments
+        The highest label plus one. Segmentations note it on their labels; any other lazy image
+        is read once to find it.
+
+    Returns
+    -------
+    A lazy Dataset: ``correlation (segment, mz)``, Pearson's, between the ion image and the
+    segment's mask; each segment's ``mean`` spectrum; and its ``sizes`` in pixels. The correlation
+    is NaN for a constant channel, and for a segment of no pixel or of all.
+    """
+    cube = as_cube(cube)
+    labels = as_labels(labels, cube)
+    n, channels = count_segments(labels, n_segments), channel_axis(cube)
+    found = engine.later(_correlate, segment_totals(cube, labels, n))
+    dims, shape = ("segment", *channels.dims), (n, channels.size)
+    result = xr.Dataset(
+        {
+            "correlation": (dims, engine.lazy_array(found[0], shape)),
+            "mean": (dims, engine.lazy_array(found[1], shape)),
+            "sizes": ("segment", engine.lazy_array(found[2], (n,), np.int64)),
+        },
+        coords={**channels.coords, "segment": np.arange(n)},
+    )
+    return record(result, cube, "markers", n_segments=n)
+
+
+class Totals(NamedTuple):
+    """Pixel count and sum of each segment, and the channels' moments over all of them."""
+
+    sizes: Array
+    sums: Array
+    overall: Moments
+
+    @property
+    def means(self) -> np.ndarray:
+        return self.sums / np.where(self.sizes > 0, self.sizes, np.nan)[:, None]
+
+
+def segment_totals(cube: xr.DataArray, labels: xr.DataArray, n: int) -> Delayed:
+    return engine.reduce_pixels(cube, _totals, _merge, engine.PerPixel(labels), n, tile=64 + 4 * n)
+
+
+@portable
+def _totals(rows: Array, labels: Array, n: int) -> Totals:
+    labels = namespace(rows).ravel(labels)
+    check_labels(int(labels.max()), n)
+    return Totals(*label_totals(rows, labels, n), variances(rows))
+
+
+def _merge(a: Totals, b: Totals) -> Totals:
+    return Totals(a.sizes + b.sizes, a.sums + b.sums, merge_moments(a.overall, b.overall))
+
+
+def _correlate(totals: Totals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n, mean, scatter = totals.overall
+    others = np.where(totals.sizes < n, n - totals.sizes, np.nan)
+    varies = scatter > n * (1e-13 * mean) ** 2  # more than the rounding of the mean
+    spread = np.sqrt(np.where(varies, scatter, np.nan))
+    correlation = (totals.means - mean) / spread * np.sqrt(totals.sizes / others * n)[:, None]
+    return np.clip(correlation, -1, 1), totals.means, totals.sizes
