@@ -1,6 +1,5 @@
 """Summaries of a cube: one spectrum for all pixels, or one value for each (Race 2016, §3.2)."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -43,7 +42,7 @@ def base_peak_spectrum(cube: xr.DataArray, *, where: xr.DataArray | None = None)
     where
         A boolean image of the pixels to use, such as ``found.labels == 2``.
     """
-    return _spectrum(cube, where, operator.attrgetter("max"), "base_peak_spectrum")
+    return _spectrum(cube, where, _highest, "base_peak_spectrum")
 
 
 def totals(cube: xr.DataArray) -> Delayed:
@@ -53,6 +52,10 @@ def totals(cube: xr.DataArray) -> Delayed:
 
 def _mean(total: extraction.Totals) -> np.ndarray:
     return total.sum / total.n
+
+
+def _highest(total: extraction.Totals) -> np.ndarray:
+    return total.max
 
 
 def _spectrum(
