@@ -3,6 +3,7 @@ from .engine.clusters import cluster as cluster
 from .engine.gpu import to_device as to_device
 from .errors import InputError as InputError
 from .errors import MsiWarning as MsiWarning
+from .io.store.writing import save as save
 from .peaks.extraction import extract_peaks as extract_peaks
 from .peaks.extraction import ion_image as ion_image
 from .peaks.finding import find_peaks as find_peaks

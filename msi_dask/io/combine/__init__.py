@@ -1,0 +1,1 @@
+"""Several sections as one cube, and parts of one."""

@@ -1,0 +1,1 @@
+"""Streamed export to the formats of other tools."""

@@ -1,0 +1,1 @@
+"""The Zarr store: `save`, and what `open` needs to read it back."""

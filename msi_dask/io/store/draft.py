@@ -1,0 +1,134 @@
+"""A store in the making, and the steps that keep every interruption harmless.
+
+A new store is written in place. One that replaces another is written in ``.unfinished/next`` and
+moved in when it is whole. ``.unfinished/journal.json`` names the arrays that are ours to delete;
+nothing else in the folder is ever touched.
+"""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from msi_dask.errors import InputError
+from msi_dask.io.store import claims
+from msi_dask.io.store.chunks import write_metadata
+from msi_dask.io.store.manifest import WORK, Manifest, read_manifest
+from msi_dask.io.store.places import Folder, Place
+
+_JOURNAL = "journal.json"
+_NEXT = "next"
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+@dataclass
+class Draft:
+    store: Place
+    names: list[str]
+    """The folders that the new store has."""
+    place: Place
+    """Where to write them."""
+    held: Callable[[], bool]
+
+    def publish(self, manifest: Manifest) -> None:
+        if not self.held():
+            raise InputError(f"Another process took over {self.store} while this one was stalled.")
+        write_metadata(self.place, manifest.metadata())
+        if self.place != self.store:
+            _move_in(self.store, manifest)
+        _tidy(self.store)
+
+    def discard(self) -> None:
+        if self.place == self.store:
+            for name in self.names:
+                (self.store / name).remove()
+        _tidy(self.store)
+
+
+@contextlib.contextmanager
+def drafting(
+    store: Place, names: list[str], stamp: bytes, *, overwrite: bool, resumable: bool
+) -> Iterator[Draft]:
+    """Claim ``store``, keeping what an interrupted save with the same ``stamp`` left."""
+    _check_target(store, overwrite)
+    work = store / WORK
+    try:
+        with claims.claimed(work, store) as held:
+            draft = _begin(store, names, stamp, overwrite, held)
+            try:
+                yield draft
+            except BaseException:
+                # Once its manifest is written, a draft is the only whole store there may be.
+                if not resumable and held() and draft.place.read("zarr.json") is None:
+                    with contextlib.suppress(OSError):
+                        draft.discard()
+                raise
+    finally:
+        store.prune()
+
+
+def _check_target(store: Place, overwrite: bool) -> Manifest | None:
+    if isinstance(store, Folder) and store.path.is_file():
+        raise InputError(f"{store} is a file, and a store is a folder. Choose another name.")
+    old = read_manifest(store)
+    if old is not None and not overwrite:
+        raise InputError(
+            f"{store} exists. Choose another name, or replace it with overwrite=True (--overwrite)."
+        )
+    present = set(store.names()) - _LITTER - {WORK}
+    if old is None and present and ("zarr.json" in present or WORK not in store.names()):
+        raise InputError(
+            f"{store} holds something other than an msi_dask store, such as {min(present)}, and "
+            "is never overwritten. Choose a new or empty folder."
+        )
+    return old
+
+
+def _begin(
+    store: Place, names: list[str], stamp: bytes, overwrite: bool, held: Callable[[], bool]
+) -> Draft:
+    work = store / WORK
+    if read_manifest(store) is None and (ready := read_manifest(work / _NEXT)) is not None:
+        _move_in(store, ready)  # the last writer died while it moved a whole store in
+        _tidy(store)
+    old, journal = _check_target(store, overwrite), _journal(store)
+    owned = set(journal["owned"] if old is None else old.facts["folders"])
+    if foreign := set(store.names()) & set(names) - owned:
+        raise InputError(f"{store / min(foreign)} is not part of the store. Move it away.")
+
+    place = store if old is None else work / _NEXT
+    (work / _NEXT).delete("zarr.json")
+    if journal["stamp"] != stamp.hex():
+        (work / _NEXT).remove()
+        for name in owned if old is None else ():
+            (store / name).remove()
+    entry = {"stamp": stamp.hex(), "owned": sorted(owned | set(names))}
+    work.write(_JOURNAL, [json.dumps(entry).encode()])
+    return Draft(store, names, place, held)
+
+
+def _journal(store: Place) -> dict:
+    text = (store / WORK).read(_JOURNAL)
+    return json.loads(text) if text else {"stamp": None, "owned": []}
+
+
+def _move_in(store: Place, manifest: Manifest) -> None:
+    """Replace the store with the whole one in ``next``. It can be repeated after a crash."""
+    ready = store / WORK / _NEXT
+    waiting = ready.names()
+    store.delete("zarr.json")
+    for name in _journal(store)["owned"]:
+        if name in waiting or name not in manifest.facts["folders"]:
+            (store / name).remove()
+        if name in waiting:
+            (ready / name).hand_over(store / name)
+    write_metadata(store, manifest.metadata())
+
+
+def _tidy(store: Place) -> None:
+    work = store / WORK
+    (work / _NEXT).delete("zarr.json")
+    (work / _NEXT).remove()
+    for name in work.names():
+        if not name.startswith(claims.PREFIX):
+            work.delete(name)

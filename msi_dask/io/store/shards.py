@@ -1,0 +1,176 @@
+"""Cubes and images in shards: one file for each block, cut into chunks that are read alone."""
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from msi_dask.engine.blocks import Chunks, block_bytes, choose_chunks, regular_chunks
+from msi_dask.engine.plan import missing_value
+from msi_dask.io.store import chunks
+from msi_dask.io.store.places import Place
+
+Index: TypeAlias = tuple[int, ...]
+
+_NARROW = 64  # up to this many channels, a chunk holds whole rows
+_WIDE_CHUNK_BYTES = 2**18
+_NARROW_CHUNK_BYTES = 2**17
+_ABSENT = 2**64 - 1
+_STAMP_BYTES = 16
+
+
+@dataclass(frozen=True)
+class Shards:
+    """One sharded array. Shapes have four entries; an image is a cube of one channel."""
+
+    place: Place
+    stamp: bytes
+    """Tells the shards of this save from those of any other."""
+    shape: Index
+    shard: Index
+    chunk: Index
+    dtype: np.dtype
+    ndim: int
+
+    @classmethod
+    def planned(
+        cls, place: Place, stamp: bytes, shape: Index, dtype: np.dtype, blocks: Chunks
+    ) -> "Shards":
+        """A layout whose shards are ``blocks``, or as near to them as whole chunks allow."""
+        width = shape[3] if len(shape) == 4 else 1
+        sides = [max(sizes) for sizes in blocks]
+        if math.prod(sides) * width * dtype.itemsize > 2 * block_bytes():
+            sides = [max(sizes) for sizes in choose_chunks(shape[:3], width * dtype.itemsize)]
+        channels = width if width <= _NARROW else max(16, width // 64)
+        ideal = _ideal_sides(sides, channels * dtype.itemsize, width <= _NARROW)
+        fitted = [_fit(*axis) for axis in zip(sides, ideal, shape, strict=False)]
+        shard = (*(side for side, _ in fitted), -(-width // channels) * channels)
+        chunk = (*(side for _, side in fitted), channels)
+        return cls(place, stamp, (*shape[:3], width), shard, chunk, dtype, len(shape))
+
+    @classmethod
+    def stored(cls, place: Place, stamp: bytes, metadata: Mapping[str, Any]) -> "Shards":
+        shapes = (
+            metadata["shape"],
+            metadata["chunk_grid"]["configuration"]["chunk_shape"],
+            metadata["codecs"][0]["configuration"]["chunk_shape"],
+        )
+        shape, shard, chunk = ((*sides, 1)[:4] for sides in shapes)
+        dtype = np.dtype(metadata["data_type"])
+        return cls(place, stamp, shape, shard, chunk, dtype, len(metadata["shape"]))
+
+    def metadata(self, dims: Sequence[Any], attrs: Mapping[str, Any]) -> dict[str, Any]:
+        n = self.ndim
+        settings = {
+            "chunk_shape": list(self.chunk[:n]),
+            "codecs": chunks.codecs(self.dtype),
+            "index_codecs": [chunks.LITTLE_ENDIAN, chunks.CHECKSUM],
+            "index_location": "end",
+        }
+        plain = chunks.array_metadata(self.shape[:n], self.dtype, self.shard[:n], dims, attrs)
+        return plain | {"codecs": [{"name": "sharding_indexed", "configuration": settings}]}
+
+    @property
+    def blocks(self) -> Chunks:
+        return regular_chunks(self.shape[:3], self.shard[:3])
+
+    @functools.cached_property
+    def counts(self) -> Index:
+        """Chunks in a shard, along each axis."""
+        return tuple(whole // part for whole, part in zip(self.shard, self.chunk, strict=True))
+
+    def key(self, index: Index) -> str:
+        return chunks.chunk_key((*index, 0)[: self.ndim])
+
+    def write(self, index: Index, block: np.ndarray, valid: np.ndarray) -> None:
+        """Write the chunks of ``block (z, y, x, channel)`` that hold a ``valid`` pixel."""
+        self.place.write(self.key(index), self._encode(block, valid))
+
+    def _encode(self, block: np.ndarray, valid: np.ndarray) -> Iterator[bytes]:
+        bricks = []
+        for at in np.ndindex(self.counts[:3]):
+            brick = tuple(slice(i * n, (i + 1) * n) for i, n in zip(at, self.chunk, strict=False))
+            if valid[brick].any():
+                bricks.append((at, block[brick]))
+        table, offset = np.full((*self.counts, 2), _ABSENT, "<u8"), 0
+        chunk, step = np.empty(self.chunk, self.dtype), self.chunk[3]
+        # Channel by channel, so that an ion image is one range of bytes.
+        for band, (at, pixels) in itertools.product(range(self.counts[3]), bricks):
+            values = pixels[..., band * step : (band + 1) * step]
+            if values.shape != self.chunk:
+                chunk.fill(missing_value(self.dtype))
+            chunk[tuple(map(slice, values.shape))] = values
+            data, check = chunks.encode(chunk)
+            table[(*at, band)] = offset, len(data) + len(check)
+            offset += len(data) + len(check)
+            yield from (data, check)
+        yield from (self.stamp, table.tobytes(), chunks.checksum(table))
+
+    @contextlib.contextmanager
+    def open(self, index: Index, bands: range) -> Iterator[Callable[[Index, np.ndarray], None]]:
+        """A function that decodes a chunk of this shard, in one of ``bands``, into an array."""
+        key, size = self.key(index), _STAMP_BYTES + 16 * math.prod(self.counts) + 4
+        with contextlib.ExitStack() as stack:
+            try:
+                read = stack.enter_context(self.place.open(key))
+                tail = read(-size, size)
+            except FileNotFoundError:
+                fault = "is missing, or this worker does not see it"
+                raise chunks.damaged(self.place, key, fault) from None
+            if len(tail) != size or not chunks.is_intact(tail[_STAMP_BYTES:]):
+                raise chunks.damaged(self.place, key, "is damaged, or was replaced since opening")
+            if tail[:_STAMP_BYTES] != self.stamp:
+                raise chunks.Damaged(
+                    f"{self.place / key} is from another save than the one that was opened. "
+                    "Open the store again; if that does not help, save it again."
+                )
+            table = np.frombuffer(tail[_STAMP_BYTES:-4], "<u8").reshape(*self.counts, 2)
+            if self.place.remote:
+                read = _prefetched(read, table[..., bands.start : bands.stop, :])
+
+            def decode(at: Index, out: np.ndarray) -> None:
+                offset, length = table[at].tolist()
+                if offset == _ABSENT:
+                    out.fill(missing_value(self.dtype))
+                elif not chunks.decode(read(offset, length), out):
+                    raise chunks.damaged(self.place, key, "is damaged")
+
+            yield decode
+
+
+def _prefetched(read: Callable[[int, int], Any], entries: np.ndarray) -> Callable[[int, int], Any]:
+    """One request for all of ``entries``, in place of one for each."""
+    entries = entries[entries[..., 0] != _ABSENT]
+    if not len(entries):
+        return read
+    first = int(entries[:, 0].min())
+    data = memoryview(read(first, int(entries.sum(axis=1).max()) - first))
+    return lambda offset, length: data[offset - first : offset - first + length]
+
+
+def _ideal_sides(sides: Sequence[int], pixel_bytes: int, narrow: bool) -> list[float]:
+    """Narrow data get cubic chunks, for cheap halos; wide data get rows, which decode in cache."""
+    pixels: float = (_NARROW_CHUNK_BYTES if narrow else _WIDE_CHUNK_BYTES) / pixel_bytes
+    order = sorted(range(3), key=sides.__getitem__) if narrow else [2, 1, 0]
+    ideal = [1.0, 1.0, 1.0]
+    for done, axis in enumerate(order):
+        ideal[axis] = max(min(sides[axis], pixels ** (1 / (3 - done)) if narrow else pixels), 1)
+        pixels /= ideal[axis]
+    return ideal
+
+
+def _fit(side: int, ideal: float, size: int) -> tuple[int, int]:
+    """The sides of a shard and of its chunks along one axis. The first is a multiple."""
+    count = max(round(side / ideal), 1)
+    if side == size:  # the only shard may overhang the array
+        part = -(-side // count)
+        return part * count, part
+    divisors = [n for n in range(math.ceil(ideal / 2), int(3 * ideal) + 1) if side % n == 0]
+    if divisors:
+        return side, min(divisors, key=lambda n: abs(math.log(n / ideal)))
+    return side // count * count, side // count
