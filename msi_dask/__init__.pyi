@@ -12,7 +12,13 @@ from .peaks.summary import mean_spectrum as mean_spectrum
 from .peaks.summary import tic_image as tic_image
 from .pipeline.models import apply as apply
 from .pipeline.preview import preview as preview
+from .pipeline.running import run as run
+from .preprocess.baseline import estimate_baseline as estimate_baseline
 from .preprocess.baseline import remove_baseline as remove_baseline
+from .preprocess.corrections import clip as clip
+from .preprocess.corrections import correct_dead_time as correct_dead_time
+from .preprocess.corrections import recalibrate as recalibrate
+from .preprocess.denoising import denoise as denoise
 from .preprocess.normalization import normalize as normalize
 from .preprocess.smoothing import smooth as smooth
 from .reduce.fastmap import fastmap as fastmap

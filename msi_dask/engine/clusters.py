@@ -16,9 +16,6 @@ from msi_dask.errors import InputError, check_int, require
 
 __all__ = ["cluster"]
 
-# Dask's default makes glibc return every freed tile to the system, and fault it in again.
-_WORKER_ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
-
 
 def cluster(
     scheduler: Any = None,
@@ -99,11 +96,9 @@ def _start(workers: int | None, memory: int, gpu: bool, options: dict[str, Any])
     workers = workers or max(CPU_COUNT // 4, 1)
     threads = fit_budget(memory // workers, 1 if gpu else max(CPU_COUNT // workers, 1)).threads
     log_choice("Workers × threads", f"{workers} × {threads}")
-    setting = "distributed.nanny.pre-spawn-environ"
-    with dask.config.set({setting: dask.config.get(setting) | _WORKER_ENVIRONMENT}):
-        return kind(
-            n_workers=workers, threads_per_worker=threads, memory_limit=memory // workers, **options
-        )
+    return kind(
+        n_workers=workers, threads_per_worker=threads, memory_limit=memory // workers, **options
+    )
 
 
 def _connect(scheduler: Any, security: Security | None) -> _Client:

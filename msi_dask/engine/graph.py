@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from msi_dask.cube import SPACE, Axis
+from msi_dask.engine.allocator import keep_tiles
 from msi_dask.engine.arrays import ArraySource, DaskPlan
 from msi_dask.engine.blocks import Grid, choose_chunks, region_shape
 from msi_dask.engine.lazy import new_name
@@ -27,6 +28,7 @@ class Job:
     work: Callable[[Scope], Any]
 
     def __call__(self, *inputs: Any) -> Any:
+        keep_tiles()
         with serial_blas(), contextlib.ExitStack() as stack:
             return self.work(Scope(inputs, stack))
 

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import tomli_w
+import xarray as xr
 
 from msi_dask.errors import InputError
 from msi_dask.io.tables import read_text
@@ -20,7 +21,7 @@ from msi_dask.io.tables import read_text
 FORMAT = 1
 
 _FAMILIES = ("io.combine", "preprocess", "peaks", "reduce", "segment", "colocalize")
-_CHAINS = ("clean", "features")
+_CHAINS = ("clean", "refine", "features")
 _USUAL_STAGE = {
     "open": "open",
     "combine": "stack",
@@ -51,17 +52,26 @@ class Step:
     def __call__(self, source: Any, **more: Any) -> Any:
         return self.function(source, **(self.options | more))
 
+    def cube_from(self, cube: xr.DataArray) -> xr.DataArray:
+        """What this step passes on to the next."""
+        return passed_on(self(cube), self.stage)
+
     def given(self, **options: Any) -> "Step":
         return Step(self.stage, self.options | options)
 
     def spelt_out(self) -> "Step":
-        """With the stage's defaults too, so that a release with others repeats the run."""
         defaults = {
             name: parameter.default
             for name, parameter in self.parameters.items()
             if isinstance(parameter.default, bool | int | float | str)
         }
         return Step(self.stage, defaults | self.options)
+
+    def identity(self) -> Any:
+        """What decides the result: the options, and the content of the files that they name."""
+        files = [Path(file) for file in _files(self.options).values()]
+        texts = [file.read_bytes().hex() for file in files if file.is_file()]
+        return self.as_table(), texts
 
     def as_table(self) -> dict[str, Any]:
         options = {name: _plain(value) for name, value in self.options.items() if value is not None}
@@ -76,13 +86,28 @@ class Recipe:
     combine: Step | None = None
     clean: tuple[Step, ...] | None = None
     peaks: Step | None = None
+    refine: tuple[Step, ...] | None = None
     extract: Step | None = None
     features: tuple[Step, ...] | None = None
     segment: Step | None = None
     ion_groups: Step | None = None
+    file: Path | None = field(default=None, compare=False)
+    """Where it was read from."""
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        return {name: part for name in _PARTS if (part := getattr(self, name)) is not None}
+
+    def spelt_out(self) -> "Recipe":
+        """With the stages' defaults too, so that a release with others repeats the run."""
+        parts: dict[str, Any] = {
+            name: tuple(map(Step.spelt_out, part)) if name in _CHAINS else part.spelt_out()
+            for name, part in self.parts.items()
+        }
+        return dataclasses.replace(self, **parts)
 
     def to_toml(self) -> str:
-        parts = {name: part for name, part in vars(self).items() if part is not None}
+        parts = self.parts
         # Written by section, since tomli_w would fold short chains into one line each.
         text = [f"format = {FORMAT}\n" + "".join(f"{n} = []\n" for n in parts if parts[n] == ())]
         for name, part in parts.items():
@@ -92,7 +117,19 @@ class Recipe:
         return "\n".join(text)
 
 
+_PARTS = [part.name for part in dataclasses.fields(Recipe) if part.compare]
+
 RecipeLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Recipe | None
+
+
+def passed_on(result: Any, stage: str) -> xr.DataArray:
+    """The cube in a stage's result."""
+    if isinstance(result, xr.Dataset):
+        cubes = [name for name in ("embedding", "scores", "intensity") if name in result]
+        result = result[cubes[0]] if cubes else None
+    if not isinstance(result, xr.DataArray) or result.ndim != 4:
+        raise InputError(f"{stage} gives no cube for the next stage. Move it to another part.")
+    return result
 
 
 def as_recipe(recipe: RecipeLike) -> Recipe:
@@ -104,9 +141,9 @@ def as_recipe(recipe: RecipeLike) -> Recipe:
     path = Path(recipe).expanduser()
     if not path.is_file():
         raise InputError(f"There is no recipe at {path}. Check the path.")
-    text = read_text(path).replace("\r\n", "\n").replace("\r", "\n")
+    text = read_text(path)
     try:
-        return _parse(tomllib.loads(text), path.parent)
+        return dataclasses.replace(_parse(tomllib.loads(text), path.parent), file=path)
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"The recipe {path} is not TOML: {error}. Write one name = value per line, with "
@@ -122,7 +159,7 @@ def _parse(document: Mapping[str, Any], folder: Path) -> Recipe:
         )
     parts: dict[str, Any] = {}
     for name, part in document.items():
-        _check_name("part", name, ["format", *(part.name for part in dataclasses.fields(Recipe))])
+        _check_name("part", name, ["format", *_PARTS])
         if name in _CHAINS:
             tables = part if isinstance(part, list | tuple) else [part]
             parts[name] = tuple(_step(name, table, folder) for table in tables)
@@ -147,8 +184,13 @@ def _step(part: str, table: Any, folder: Path) -> Step:
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in step.parameters.values()):
         for name in options:
             _check_name(f"{stage} option", name, step.parameters)
-    files = {name: options[name] for name in _FILE_OPTIONS if isinstance(options.get(name), str)}
+    files = _files(options)
     return step.given(**{name: str((folder / file).resolve()) for name, file in files.items()})
+
+
+def _files(options: Mapping[str, Any]) -> dict[str, Any]:
+    named = {name: options.get(name) for name in _FILE_OPTIONS}
+    return {name: file for name, file in named.items() if isinstance(file, str | os.PathLike)}
 
 
 def _is_stage(name: str) -> bool:

@@ -1,0 +1,232 @@
+"""The command line's arguments. Commands import what they need, so that --help is quick."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+from typer import Argument, Option
+
+import msi_dask as md
+from msi_dask.cli import parsing
+from msi_dask.cli.session import computing, plain_messages
+
+app = typer.Typer(
+    help="Mass spectrometry imaging, from raw spectra to segmented tissue.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Inputs = Annotated[list[str], Argument(metavar="INPUT...", help="Data files or stores.")]
+Input = Annotated[str, Argument(metavar="INPUT", help="A data file or a store.")]
+Output = Annotated[str, Option("--output", "-o", metavar="PATH", help="What to write.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
+Tile = Annotated[bool, Option("--tile", help="Lay several inputs side by side, not along z.")]
+Opening = Annotated[
+    list[str] | None,
+    Option("--open", metavar="NAME=VALUE", help="An option of md.open, such as pixel_size=50."),
+]
+Workers = Annotated[
+    int | None,
+    Option(metavar="N", help="Worker processes to start, or to wait for at --scheduler."),
+]
+Memory = Annotated[
+    str | None, Option(metavar="TOTAL", help="Such as 8GB. By default half of this machine's.")
+]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A running Dask scheduler.")]
+Verbose = Annotated[bool, Option("--verbose", "-v", help="Say what was chosen from the data.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"msi-dask {md.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    output: Output = "msi-dask-demo",
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Simulate a tissue section and segment it."""
+    from msi_dask.cli import demonstration
+
+    with computing(workers, memory, scheduler):
+        demonstration.demonstrate(Path(output))
+
+
+@app.command()
+def run(
+    inputs: Inputs,
+    output: Annotated[str, Option("--output", "-o", metavar="DIR", help="For the results.")],
+    n_clusters: Annotated[
+        int | None, Option("--clusters", "-k", metavar="K", help="Segments. By default 8.")
+    ] = None,
+    radius: Annotated[
+        int | None,
+        Option(metavar="R", help="Neighbourhood in pixels; 0 turns it off. By default 2."),
+    ] = None,
+    recipe: Annotated[
+        Path | None, Option(metavar="FILE.toml", help="Stages and their options.")
+    ] = None,
+    opening: Opening = None,
+    tile: Tile = False,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    gpu: Annotated[bool, Option("--gpu", help="Compute on GPUs.")] = False,
+    verbose: Verbose = False,
+) -> None:
+    """Segment a data set and write a report. The same command resumes."""
+    from msi_dask.cli.summaries import describe_run
+
+    plan = parsing.recipe_with(recipe, opening, tile)
+    with computing(workers, memory, scheduler, gpu, verbose):
+        device = "gpu" if gpu else "cpu"
+        result = md.run(
+            inputs, output, n_clusters=n_clusters, radius=radius, recipe=plan, device=device
+        )
+    print(describe_run(result, Path(output)))
+
+
+@app.command()
+def convert(
+    inputs: Inputs,
+    output: Output,
+    opening: Opening = None,
+    tile: Tile = False,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    verbose: Verbose = False,
+) -> None:
+    """Copy data into a Zarr store. The same command resumes."""
+    from msi_dask.cli.summaries import describe_written
+    from msi_dask.engine.progress import progress
+    from msi_dask.pipeline.inputs import open_inputs
+
+    with computing(workers, memory, scheduler, verbose=verbose), progress("Converting"):
+        cube = open_inputs(inputs, parsing.recipe_with(None, opening, tile)).cube
+        print(describe_written(md.save(cube, output, overwrite=overwrite), output))
+
+
+@app.command()
+def info(
+    path: Input,
+    as_json: Annotated[bool, Option("--json", help="For programs to read.")] = False,
+    verify: Annotated[bool, Option("--verify", help="Also verify the checksum.")] = False,
+    opening: Opening = None,
+) -> None:
+    """Say what a file or store holds, and what had to be repaired."""
+    import json
+
+    from msi_dask.cli.summaries import describe_facts
+
+    facts = md.info(path, verify=verify, **parsing.options(opening, md.info))
+    print(json.dumps(facts, indent=2) if as_json else describe_facts(facts))
+
+
+@app.command()
+def export(
+    path: Annotated[str, Argument(metavar="INPUT", help="A data file, a store or a run's folder.")],
+    output: Output,
+    variable: Annotated[
+        str | None, Option(metavar="NAME", help="Which part of a result, such as labels.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="An option of md.export.")
+    ] = None,
+    opening: Opening = None,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Write .imzML, .csv, .ome.tif or .h5ad, as the output is named."""
+    from msi_dask.cli.summaries import describe_written
+    from msi_dask.engine.progress import progress
+    from msi_dask.pipeline.inputs import open_variable
+
+    with computing(workers, memory, scheduler), progress("Exporting"):
+        data = open_variable(path, variable, parsing.options(opening, md.open))
+        md.export(data, output, overwrite=overwrite, **parsing.options(settings, md.export))
+    print(describe_written(data, output))
+
+
+@app.command()
+def simulate(
+    output: Annotated[str, Option("--output", "-o", metavar="PATH", help=".zarr or .imzML")],
+    shape: Annotated[
+        str | None, Option(metavar="[Z,]Y,X", help="In pixels. By default 128,128.")
+    ] = None,
+    labels: Annotated[
+        Path | None, Option(metavar="FILE", help="Your own anatomy: classes in .npy or .tif.")
+    ] = None,
+    seed: int = 0,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=VALUE", help="An option of md.simulate, such as noise=3."),
+    ] = None,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Write simulated tissue, with its true labels and peaks."""
+    from msi_dask.cli.demonstration import write_simulation
+    from msi_dask.cli.summaries import describe_written
+
+    options = {"seed": seed} | parsing.options(settings, md.simulate)
+    if labels is not None:
+        options["anatomy"] = parsing.label_volume(labels)
+    with computing(workers, memory, scheduler):
+        tissue = md.simulate(parsing.shape(shape), **options)
+        truth = write_simulation(tissue, output, overwrite)
+    print(f"{describe_written(tissue['intensity'], output)} The truth is in {truth}.")
+
+
+@app.command()
+def view(
+    path: Annotated[str, Argument(metavar="PATH", help="A data file, a store or a run's folder.")],
+    port: Annotated[int, Option(help="0 takes any that is free.")] = 5006,
+    host: Annotated[str, Option(help="Whoever reaches this address sees the data.")] = "127.0.0.1",
+    browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Explore data in a browser."""
+    from msi_dask.explorer.serving import serve
+
+    with computing(workers, memory, scheduler):
+        serve(path, host=host, port=port, show=browser)
+
+
+def main(arguments: list[str] | None = None) -> NoReturn:
+    """Run a command and exit: with 1 after bad input, 2 after bad arguments, 130 after Ctrl-C."""
+    try:
+        with plain_messages():
+            app(arguments, prog_name="msi-dask")
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except (md.InputError, OSError) as error:
+        if os.environ.get("MSI_DASK_DEBUG"):
+            raise
+        sys.exit(f"Error: {' '.join(str(error).splitlines())}")
+    sys.exit(0)

@@ -1,0 +1,77 @@
+"""The surroundings of a command: where it computes, and how it warns."""
+
+import contextlib
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from msi_dask.errors import InputError, MsiWarning
+
+
+@contextlib.contextmanager
+def plain_messages() -> Iterator[None]:
+    """Show our warnings as one line each, and never fail on a character that cannot be printed."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *place: Any, **options: Any) -> None:
+            if issubclass(category, MsiWarning):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                usual(message, category, *place, **options)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+@contextlib.contextmanager
+def computing(
+    workers: int | None,
+    memory: str | None,
+    scheduler: str | None,
+    gpu: bool = False,
+    verbose: bool = False,
+) -> Iterator[None]:
+    """Threads, unless the arguments or a launcher around this command ask for a cluster."""
+    from msi_dask.engine.scheduling import active_client, on_threads
+
+    if verbose:
+        logging.basicConfig(format="%(message)s")
+        logging.getLogger("msi_dask").setLevel(logging.INFO)
+    if workers is None and scheduler is None and active_client() is not None:
+        yield
+    elif workers is None and scheduler is None and not gpu:
+        with on_threads(memory):
+            yield
+    else:
+        with _on_cluster(workers, memory, scheduler, gpu):
+            yield
+
+
+@contextlib.contextmanager
+def _on_cluster(
+    workers: int | None, memory: str | None, scheduler: str | None, gpu: bool
+) -> Iterator[None]:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    from msi_dask.engine.clusters import cluster
+
+    try:
+        with cluster(scheduler, workers=workers, memory=memory, gpu=gpu):
+            yield
+    except KilledWorker as error:
+        raise InputError(
+            "Workers died again and again on one block, most likely for lack of memory. "
+            "Give each more, and run the same command to resume."
+        ) from error
+    except CancelledError as error:
+        raise InputError(
+            "The scheduler was lost. Start it again, and run the same command to resume."
+        ) from error

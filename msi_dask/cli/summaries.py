@@ -1,0 +1,58 @@
+"""What commands print when they are done."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_SEGMENTS, _MARKERS = 20, 3
+
+
+def describe_run(result: Any, folder: Path) -> str:
+    sizes, mz = result["segment_size"].values, result["mz"].values
+    correlation = np.nan_to_num(result["marker_correlation"].values)
+    lines = [
+        f"{sizes.sum():,} spectra, {len(mz):,} peaks, {len(sizes)} segments",
+        "",
+        "Segment     Pixels  Marker ions: m/z (correlation)",
+    ]
+    for segment, (size, row) in enumerate(zip(sizes[:_SEGMENTS], correlation, strict=False)):
+        best = [i for i in np.argsort(-row, kind="stable")[:_MARKERS] if row[i] > 0]
+        ions = ", ".join(f"{mz[i]:.3f} ({row[i]:.2f})" for i in best)
+        lines.append(f"{segment:>7} {size:>10,}  {ions}".rstrip())
+    if len(sizes) > _SEGMENTS:
+        lines.append(f"and {len(sizes) - _SEGMENTS} more")
+    return "\n".join([*lines, "", f"Open {folder / 'report.html'}"])
+
+
+def describe_written(data: Any, path: str) -> str:
+    channels = f" × {data.shape[3]:,} channels" if getattr(data, "ndim", 0) == 4 else ""
+    return f"Wrote {np.count_nonzero(data['mask'].values):,} pixels{channels} to {path}."
+
+
+def describe_facts(facts: Mapping[str, Any]) -> str:
+    """One fact to a line; lists of sentences and tables of tables get a line for each entry."""
+    width, lines = max(map(len, facts)) + 2, []
+    for name, value in facts.items():
+        if isinstance(value, Mapping) and all(isinstance(v, Mapping) for v in value.values()):
+            entries = [f"{key}: {_text(entry)}" for key, entry in value.items()]
+        elif isinstance(value, list) and all(isinstance(v, str | Mapping) for v in value):
+            entries = [_text(entry) for entry in value]
+        else:
+            entries = [_text(value)]
+        for number, entry in enumerate(entries or ["none"]):
+            lines.append(f"{'' if number else name.replace('_', ' '):<{width}}{entry}")
+    return "\n".join(lines)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_text(entry)}" for key, entry in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_text, value))
+    if isinstance(value, float):
+        return f"{value:.8g}"
+    # Text from a file must not steer the terminal.
+    text = "unknown" if value is None else str(value)
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

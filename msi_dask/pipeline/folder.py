@@ -1,0 +1,98 @@
+"""The folder of a run: its checkpoints, and the results that replace those of an earlier run."""
+
+import contextlib
+import hashlib
+import json
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from msi_dask import __version__
+from msi_dask.cube import log_choice
+from msi_dask.engine.progress import progress
+from msi_dask.errors import InputError
+from msi_dask.io.atomic import explaining_write_errors
+from msi_dask.io.store.claims import claimed
+from msi_dask.io.store.places import place_of
+from msi_dask.io.store.reading import open_store
+from msi_dask.io.store.writing import save
+
+RESULTS = ("result.zarr", "peaks.csv", "segments.png", "recipe.toml", "report.html")
+
+_WORK, _CLAIMS = ".checkpoints", "claims"
+_CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.work = path / _WORK
+        self.drafts = self.work / "drafts"
+        self._key = __version__
+        self._used = {self.work / _CLAIMS}
+
+    def depend_on(self, *facts: Any) -> None:
+        """Tie all later checkpoints to these facts too."""
+        text = json.dumps([self._key, facts], sort_keys=True)
+        self._key = hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def checkpoint(self, title: str, make: Callable[[], Any]) -> Any:
+        """What ``make`` returns, read from a store that an earlier run may have finished."""
+        store = self.work / f"{self._key}.zarr"
+        self._used.add(store)
+        with contextlib.suppress(InputError):
+            found = open_store(store)
+            log_choice(title, "kept from an earlier run")
+            return found
+        with progress(title):
+            return save(make(), store, overwrite=True)
+
+    def check_recipe_is_kept(self, given: Path | None) -> None:
+        """Refuse to write over a recipe.toml that was edited, unless this run follows it."""
+        ours, written = self.path / "recipe.toml", self.work / "recipe.toml"
+        edited = ours.exists() and not (written.exists() and _same(ours, written))
+        if edited and not (given and given.samefile(ours)):
+            raise InputError(
+                f"{ours} was edited, and this run would replace it. Pass it as the recipe, "
+                "or move it away."
+            )
+
+    def publish(self) -> None:
+        """Move the drafts into place. Old and new results never lie side by side."""
+        for name in reversed(RESULTS):
+            if (self.path / name).exists():
+                (self.path / name).rename(self.drafts / f"old-{name}")
+        shutil.copyfile(self.drafts / "recipe.toml", self.work / "recipe.toml")
+        for name in RESULTS:
+            (self.drafts / name).rename(self.path / name)
+        for folder in self.work.iterdir():
+            if folder.is_dir() and folder not in self._used:
+                shutil.rmtree(folder)
+
+
+@contextlib.contextmanager
+def run_folder(path: Path, inputs: list[Path]) -> Iterator[RunFolder]:
+    """A new or empty folder, or that of an earlier run, for this process alone."""
+    folder = RunFolder(path)
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. Name a folder for the results.")
+    if path.exists() and not folder.work.is_dir():
+        others = sorted({entry.name for entry in path.iterdir()} - _CLUTTER)
+        if others:
+            raise InputError(
+                f"{path} holds something else ({others[0]}). Name a new or empty folder."
+            )
+    for file in inputs:
+        if any(file.resolve().is_relative_to(path / name) for name in (*RESULTS, _WORK)):
+            raise InputError(f"The results would replace the input {file}. Name another folder.")
+    with explaining_write_errors(path):
+        folder.work.mkdir(parents=True, exist_ok=True)
+        with claimed(place_of(folder.work / _CLAIMS), place_of(path)):
+            shutil.rmtree(folder.drafts, ignore_errors=True)
+            folder.drafts.mkdir()
+            yield folder
+
+
+def _same(one: Path, other: Path) -> bool:
+    return one.read_bytes() == other.read_bytes()

@@ -1,0 +1,83 @@
+"""One cube from the inputs of a run or a conversion."""
+
+import os
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import as_cube
+from msi_dask.engine.scheduling import active_client, check_workers
+from msi_dask.errors import InputError, check_choice
+from msi_dask.pipeline.recipe import Recipe, Step
+
+Location: TypeAlias = str | os.PathLike[str]
+Inputs: TypeAlias = Location | Sequence[Location] | xr.DataArray
+
+
+class Opened(NamedTuple):
+    cube: xr.DataArray
+    names: list[str]
+    files: list[Path]
+    """The local files that workers must see."""
+    identity: Any
+    """Changes when the data do."""
+
+
+def open_inputs(inputs: Inputs, recipe: Recipe) -> Opened:
+    """Several files become sections along z, unless the recipe combines them otherwise."""
+    opened = _open(inputs, recipe)
+    if client := active_client():
+        check_workers(client, opened.files)
+    return opened
+
+
+def _open(inputs: Inputs, recipe: Recipe) -> Opened:
+    if isinstance(inputs, xr.DataArray):
+        return Opened(as_cube(inputs), [], _files(inputs), uuid.uuid4().hex)
+    paths = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    if not paths:
+        raise InputError("There is no input. Name at least one file.")
+    found = (recipe.open or Step("open"))(paths if len(paths) > 1 else paths[0])
+    cubes = [_spectra(part) for part in (found if isinstance(found, list) else [found])]
+    files = [file for cube in cubes for file in _files(cube)]
+    cube = (recipe.combine or Step("stack"))(cubes) if len(cubes) > 1 else cubes[0]
+    names = [os.fspath(path) for path in paths]
+    steps = [step.as_table() for step in (recipe.open, recipe.combine) if step]
+    return Opened(cube, names, files, [steps, [_stamp(name) for name in (*names, *files)]])
+
+
+def open_variable(path: str, name: str | None, options: dict[str, Any]) -> Any:
+    """What ``path`` holds, which may be the folder of a run, or one variable of it."""
+    result = Path(path, "result.zarr")
+    found = Step("open", options)(result if result.is_dir() else path)
+    if isinstance(found, xr.Dataset):
+        images = [key for key, variable in found.data_vars.items() if "x" in variable.dims]
+        check_choice("--variable", name, images)
+        return found[name]
+    if name is not None:
+        raise InputError(f"{path} holds one array only. Leave --variable out.")
+    return found
+
+
+def _spectra(found: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    """A simulation or the result of a run stands for its spectra."""
+    if isinstance(found, xr.Dataset):
+        cubes = [name for name in ("intensity", "peaks") if name in found]
+        found = found[cubes[0]] if cubes else found
+    return as_cube(found)  # type: ignore[arg-type]
+
+
+def _files(cube: xr.DataArray) -> list[Path]:
+    return [Path(path) for path in getattr(engine.source_of(cube), "paths", ())]
+
+
+def _stamp(name: Location) -> Any:
+    path = Path(name)
+    if not path.exists():  # remote, so nothing cheap tells that it is unchanged
+        return uuid.uuid4().hex
+    entries = sorted(path.iterdir()) if path.is_dir() else [path]
+    return [(str(e.resolve()), e.stat().st_size, e.stat().st_mtime_ns) for e in entries]

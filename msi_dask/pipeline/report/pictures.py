@@ -1,0 +1,78 @@
+"""The report's images and spectra, as data for its template."""
+
+import base64
+import io
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from PIL import Image
+
+from msi_dask.cube import voxel_size
+from msi_dask.plot import shrink
+
+_WIDTH, _HEIGHT = 1000, 170
+
+
+class Picture(NamedTuple):
+    source: str
+    aspect: float
+    """Width over height, as on the slide."""
+    bar: float
+    """The length of the scale bar, in per cent of the width."""
+    bar_text: str
+
+
+def picture(rgba: np.ndarray, like: xr.Dataset, step: int) -> Picture:
+    """One section, of which each pixel stands for ``step`` × ``step`` measured ones."""
+    encoded = io.BytesIO()
+    Image.fromarray(rgba).save(encoded, "png", compress_level=1)
+    height, width = rgba.shape[:2]
+    pixel = (like.attrs.get("pixel_size") or {}).get("x")
+    length, text = shrink.scale_bar(width * step, pixel)
+    return Picture(
+        f"data:image/png;base64,{base64.b64encode(encoded.getvalue()).decode()}",
+        width / (height * voxel_size(like["labels"])[1]),
+        100 * length / (width * step),
+        text,
+    )
+
+
+class Trace(NamedTuple):
+    """A spectrum in a box of 1000 × 170 units, with y down."""
+
+    points: str
+    top: str
+    ticks: list[tuple[float, str]]
+    marks: list[tuple[float, float, str]]
+    """The picked peaks. The highest have a text."""
+
+
+def trace(mz: np.ndarray, values: np.ndarray, sticks: bool, peaks: np.ndarray | None) -> Trace:
+    values = np.nan_to_num(values)
+    margin = 0.01 * (mz[-1] - mz[0]) or 1.0
+    span, levels = (mz[0] - margin, mz[-1] + margin), (min(values.min(), 0), values.max() or 1.0)
+
+    def across(at: np.ndarray) -> np.ndarray:
+        return np.interp(at, span, (0, _WIDTH)).round(1)
+
+    def up(at: np.ndarray) -> np.ndarray:
+        return np.interp(at, levels, (_HEIGHT, 0)).round(1)
+
+    x, y = shrink.envelope(*(shrink.sticks(mz, values) if sticks else (mz, values)), _WIDTH)
+    step = shrink.scale_bar((span[1] - span[0]) * 0.7, 1.0)[0]
+    ticks = np.arange(np.ceil(span[0] / step), span[1] / step) * step
+    marks: list[tuple[float, float, str]] = []
+    if peaks is not None:
+        heights, named = np.interp(peaks, mz, values), [-np.inf]
+        for at, height in sorted(zip(peaks, heights, strict=True), key=lambda pair: -pair[1]):
+            left = float(across(at))
+            room = len(named) <= 10 and min(abs(left - other) for other in named) > 60
+            named += [left] if room else []
+            marks.append((left, float(up(height)), f"{at:.2f}" if room else ""))
+    return Trace(
+        " ".join(f"{a},{b}" for a, b in zip(across(x), up(y), strict=True)),
+        f"{levels[1]:.3g}",
+        [(float(across(tick)), f"{tick:g}") for tick in ticks],
+        marks,
+    )

@@ -1,0 +1,176 @@
+"""The main job: from spectra to peaks, components, segments and a report."""
+
+import dataclasses
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from msi_dask.cube import mz_values
+from msi_dask.engine.gpu import to_device
+from msi_dask.engine.progress import progress
+from msi_dask.engine.scheduling import active_client, check_workers
+from msi_dask.errors import InputError, check_choice
+from msi_dask.io.store.reading import open_store
+from msi_dask.io.store.writing import save
+from msi_dask.peaks.finding import survey
+from msi_dask.peaks.summary import mean_spectrum
+from msi_dask.pipeline import defaults, results
+from msi_dask.pipeline.folder import RunFolder, run_folder
+from msi_dask.pipeline.inputs import Inputs, Location, open_inputs
+from msi_dask.pipeline.preview import compare
+from msi_dask.pipeline.recipe import Recipe, RecipeLike, Step, as_recipe, passed_on
+from msi_dask.pipeline.report.page import write_report
+from msi_dask.segment.markers import markers
+
+__all__ = ["run"]
+
+
+def run(
+    inputs: Inputs,
+    output: Location,
+    *,
+    n_clusters: int | None = None,
+    radius: int | None = None,
+    recipe: RecipeLike = None,
+    device: str = "cpu",
+) -> xr.Dataset:
+    """Clean the spectra, pick peaks, segment the tissue and write a report. This computes.
+
+    Every stage is kept in the folder, so the same call resumes an interrupted run, and a changed
+    recipe or input redoes only what it affects. Within `cluster`, the workers compute.
+
+    Parameters
+    ----------
+    inputs
+        What `open` takes, or a cube. Several files are stacked along z. A run on a cube or on a
+        remote store starts afresh each time.
+    output
+        A new or empty folder, or that of an earlier run.
+    n_clusters
+        How many segments; 8 unless the recipe says otherwise.
+    radius
+        How many pixels around each one help to place it; 2 unless the recipe says otherwise.
+        0 turns spatial awareness off.
+    recipe
+        A TOML file, or its content as a dict. What it leaves out comes from the data.
+    device
+        ``"gpu"`` runs the stages there: see `to_device`.
+
+    Returns
+    -------
+    The folder's ``result.zarr``, opened.
+    """
+    check_choice("device", device, ("cpu", "gpu"))
+    if "://" in os.fspath(output):
+        raise InputError("The results of a run need a folder. Copy them to the bucket afterwards.")
+    plan = as_recipe(recipe)
+    with progress("Opening"):
+        opened = open_inputs(inputs, plan)
+    raw = to_device(opened.cube, device)
+    mz_values(raw)
+    plan = defaults.completed(plan, raw, n_clusters, radius)
+
+    with run_folder(Path(output).expanduser().resolve(), opened.files) as folder:
+        folder.check_recipe_is_kept(plan.file)
+        if client := active_client():
+            check_workers(client, [folder.drafts])
+        folder.depend_on(opened.identity)
+        plan, result = _Run(folder, device).all_stages(raw, plan)
+        result.attrs |= {"inputs": opened.names, "recipe": plan.to_toml()}
+        with progress("Writing the results"):
+            result = save(result, folder.drafts / "result.zarr")
+            (folder.drafts / "recipe.toml").write_text(plan.to_toml(), "utf-8")
+            results.write_peaks(result, folder.drafts / "peaks.csv")
+            write_report(result, folder.drafts)
+        folder.publish()
+    return open_store(folder.path / "result.zarr")
+
+
+@dataclasses.dataclass
+class _Run:
+    folder: RunFolder
+    device: str
+
+    def all_stages(self, raw: xr.DataArray, plan: Recipe) -> tuple[Recipe, xr.Dataset]:
+        """The recipe with the last choices made, and the lazy result."""
+        assert plan.extract and plan.segment
+        clean = raw
+        for step in plan.clean or ():
+            clean = step.cube_from(clean)
+        self.follow(*plan.clean or (), plan.peaks)
+        found = self.folder.checkpoint("Finding peaks", lambda: _survey(raw, clean, plan.peaks))
+        listed = {} if plan.peaks is None else {"peaks": results.peak_list(found)}
+        for step in plan.refine or ():
+            listed["peaks"] = step(listed["peaks"])
+
+        extract = plan.extract
+        self.follow(*plan.refine or (), extract)
+        table = self.folder.checkpoint("Extracting peaks", lambda: extract(clean, **listed))
+        table = features = to_device(table, self.device)
+
+        steps, decomposition = [], None
+        for step in plan.features or ():
+            steps.append(defaults.with_components(step, features))
+            self.follow(steps[-1])
+            made = self.kept(steps[-1], features, always=len(steps) == len(plan.features or ()))
+            decomposition = made if "scores" in getattr(made, "data_vars", ()) else decomposition
+            features = to_device(passed_on(made, step.stage), self.device)
+
+        self.follow(plan.segment)
+        segments = self.kept(plan.segment, features, always=True)
+        if "labels" not in getattr(segments, "data_vars", ()):
+            raise InputError(f"{plan.segment.stage} gives no labels. Try kmeans under [segment].")
+        groups = None
+        if plan.ion_groups:
+            self.follow(plan.ion_groups)
+            groups = self.kept(plan.ion_groups, to_device(table, "cpu"), always=True)
+
+        marked = markers(table, segments["labels"])
+        result = results.assemble(found, table, decomposition, features, segments, marked, groups)
+        return dataclasses.replace(plan, features=tuple(steps)), result
+
+    def follow(self, *steps: Step | None) -> None:
+        self.folder.depend_on([step.identity() for step in steps if step])
+
+    def kept(self, step: Step, cube: xr.DataArray, always: bool) -> xr.Dataset:
+        """The step's result through a checkpoint, unless it is cheap to compute on the way."""
+        if step.stage in ("transform", "normalize") and not always:
+            return step(cube)
+        return self.folder.checkpoint(_TITLES.get(step.stage, step.stage), lambda: step(cube))
+
+
+_TITLES = {
+    "pca": "Principal components",
+    "fastmap": "FastMap",
+    "kmeans": "Segmenting",
+    "group_ions": "Grouping ions",
+}
+
+
+def _survey(raw: xr.DataArray, clean: xr.DataArray, finder: Step | None) -> xr.Dataset:
+    """The peak list, with the mean spectrum and one pixel's spectrum before and after cleaning."""
+    peaks = xr.Dataset()
+    if finder is not None and finder.stage == "find_peaks":
+        peaks, summary = survey(clean, **finder.options)
+        mean = summary.mean
+    else:
+        peaks = peaks if finder is None else finder(clean)
+        mean = mean_spectrum(clean).values
+    some = compare(raw, clean, 9)
+    bright = np.argsort(some["before"].sum("mz").values)[some.sizes["pixel"] * 3 // 4]
+    pixel = some.isel(pixel=bright).reindex(mz=clean["mz"].values)
+    spectra = {
+        "mean_spectrum": ("bin", mean),
+        "raw_spectrum": ("bin", pixel["before"].values),
+        "clean_spectrum": ("bin", pixel["after"].values),
+    }
+    return (
+        peaks.assign(spectra)
+        .assign_coords(bin_mz=("bin", clean["mz"].values))
+        .assign_attrs(
+            example_pixel=[int(pixel[dim]) for dim in "zyx"],
+            input_representation=raw.attrs.get("representation", "profile"),
+        )
+    )
