@@ -3,6 +3,8 @@ from .engine.clusters import cluster as cluster
 from .engine.gpu import to_device as to_device
 from .errors import InputError as InputError
 from .errors import MsiWarning as MsiWarning
+from .explorer.explore import explore as explore
+from .io.export.exporting import export as export
 from .io.store.writing import save as save
 from .peaks.extraction import extract_peaks as extract_peaks
 from .peaks.extraction import ion_image as ion_image
@@ -18,11 +20,17 @@ from .preprocess.baseline import remove_baseline as remove_baseline
 from .preprocess.corrections import clip as clip
 from .preprocess.corrections import correct_dead_time as correct_dead_time
 from .preprocess.corrections import recalibrate as recalibrate
+from .preprocess.datasets import normalize_across as normalize_across
 from .preprocess.denoising import denoise as denoise
+from .preprocess.matrix import find_matrix as find_matrix
+from .preprocess.matrix import subtract_matrix as subtract_matrix
 from .preprocess.normalization import normalize as normalize
 from .preprocess.smoothing import smooth as smooth
 from .reduce.fastmap import fastmap as fastmap
+from .reduce.maf import maf as maf
+from .reduce.nmf import nmf as nmf
 from .reduce.pca import pca as pca
+from .reduce.pca import update_pca as update_pca
 from .reduce.scaling import scale as scale
 from .reduce.scaling import transform as transform
 from .segment.kmeans import kmeans as kmeans

@@ -116,17 +116,3 @@ def embed_windows(
             features = adaptive_features(features)
         coordinates[start : start + batch] = features.reshape(len(features), -1) @ matrix
     return coordinates + shift.astype(matrix.dtype)
-
-
-@portable
-def unit_rows(rows: Array, center: bool) -> Array:
-    """Rows of length 1, between which the squared distance is 2 · (1 − cosine).
-
-    With ``center`` that is 2 · (1 − correlation). A row with no direction becomes 0.
-    """
-    xp = namespace(rows)
-    if center:
-        rows = rows - rows[:, :1]  # makes a constant row exactly 0
-        rows = rows - rows.mean(axis=1)[:, None]
-    lengths = xp.sqrt(xp.square(rows, dtype=np.float64).sum(axis=1))
-    return rows / xp.where(lengths > 0, lengths, 1).astype(rows.dtype)[:, None]

@@ -43,15 +43,6 @@ def largest(rows: Array) -> Array:
 
 
 @portable
-def shift_squares(rows: Array, centre: Array, around: Array) -> Array:
-    """Each pixel's squared differences from its neighbours, summed, and then their number."""
-    xp = namespace(rows)
-    present = (around >= 0).astype(rows.dtype)
-    steps = (rows[around] - rows[centre][:, None]) * present[:, :, None]
-    return xp.concatenate([(steps * steps).sum(axis=1), present.sum(axis=1)[:, None]], axis=1)
-
-
-@portable
 def local_squares(rows: Array, centre: Array, around: Array) -> Array:
     """Scatter of the non-zero values in each window, and then its degrees of freedom."""
     xp = namespace(rows)

@@ -8,11 +8,15 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from msi_dask import engine
-from msi_dask.cube import channel_axis, components, fitted_channels
+from msi_dask.cube import channel_axis, components, fitted_channels, log_choice, voxel_size
 from msi_dask.errors import InputError, check_int
+from msi_dask.kernels import covariance, moments
 
 CHANNEL = "channel"
 """In `lazy_model`, stands for the input's last dimension."""
+
+MOST_FOR_COVARIANCE = 4096
+"""The most channels whose covariance matrix is formed unasked. It then takes 134 MB."""
 
 _LEAST_SAMPLE = 256
 
@@ -25,6 +29,11 @@ def count_components(n_components: int | None, cube: xr.DataArray, default: int 
     return n
 
 
+def check_model(model: Any, stage: str) -> None:
+    if not isinstance(model, xr.Dataset) or model.attrs.get("model") != stage:
+        raise InputError(f"The first argument must be the whole Dataset that md.{stage} returned.")
+
+
 def sample_size(sample: int | None, width: int, most: int, budget: int = 2**27) -> int:
     """``sample``, or else as many pixels up to ``most`` as fit ``budget`` bytes."""
     if sample is not None:
@@ -32,9 +41,50 @@ def sample_size(sample: int | None, width: int, most: int, budget: int = 2**27) 
     return min(most, max(budget // (4 * width), _LEAST_SAMPLE))
 
 
-def following_offsets(cube: xr.DataArray) -> np.ndarray:
-    """One step down and one across. Sections are left out: they are seldom aligned to a pixel."""
-    return np.array([[1, 0, 0]] if cube.shape[1:3] == (1, 1) else [[0, 1, 0], [0, 0, 1]])
+def precision(cube: xr.DataArray) -> float:
+    """The relative rounding error of the rows that kernels get."""
+    return float(np.finfo(np.result_type(cube.dtype, np.float32)).eps)
+
+
+def window_radii(cube: xr.DataArray, radius: Any) -> list[int]:
+    """Steps along z, y and x: none where the cube is flat."""
+    if isinstance(radius, list | tuple | np.ndarray):
+        if len(radius) != 3:
+            raise InputError(f"radius must be one number, or three for z, y and x; got {radius!r}.")
+        radii = [check_int("radius", steps, 0) for steps in radius]
+    else:
+        radius, sides = check_int("radius", radius, 0), voxel_size(cube)
+        radii = [min(radius, int(radius * min(sides[1:]) / side + 0.5)) for side in sides]
+        if any(steps < radius and size > 1 for steps, size in zip(radii, cube.shape, strict=False)):
+            log_choice("radius along z, y and x, from the voxel's sides", radii)
+    return [steps if size > 1 else 0 for steps, size in zip(radii, cube.shape, strict=False)]
+
+
+def shifts(cube: xr.DataArray) -> xr.DataArray:
+    """Each pixel's `covariance.shifts` one step down and one across.
+
+    Steps between sections are left out, since sections are seldom aligned to a pixel.
+    """
+    offsets = np.array([[1, 0, 0]] if cube.shape[1:3] == (1, 1) else [[0, 1, 0], [0, 0, 1]])
+    axis = components(len(offsets) * (cube.shape[3] + 1))
+    return engine.map_neighbours(cube, covariance.shifts, offsets=offsets, axis=axis)
+
+
+def scatter_of(cube: xr.DataArray) -> Delayed:
+    """The lazy `Moments` with the whole scatter matrix."""
+    wide = cube.shape[3] > 1024  # partial results are then large, and costly to merge
+    tile, fan_in = (4096, 2) if wide else (1024, 8)
+    total = engine.reduce_pixels(
+        cube, covariance.triangle, covariance.merge_triangles, tile=tile, fan_in=fan_in
+    )
+    return engine.later(covariance.square, total)
+
+
+def projected(cube: xr.DataArray, center: Any, basis: Any, n: int) -> xr.DataArray:
+    """The cube of ``(rows − center) @ basis``, which has ``n`` columns."""
+    tile = min(64, max(2**22 // cube.shape[3], 1))  # each tile reads the whole basis
+    basis = engine.later(np.ascontiguousarray, basis, np.result_type(cube.dtype, np.float32))
+    return engine.map_pixels(cube, moments.project, center, basis, axis=components(n), tile=tile)
 
 
 def signs(loadings: np.ndarray) -> np.ndarray:
@@ -58,12 +108,14 @@ def lazy_model(
     The dtype may be left out for floats. ``sizes`` covers all dims but `CHANNEL`.
     """
     channels = fitted_channels(channel_axis(cube))
-    sizes = {**sizes, CHANNEL: channels.size}
+    sizes = {**sizes, CHANNEL: channels.size, f"{CHANNEL}_other": channels.size}
     arrays = {}
     for name, spec in variables.items():
         dims = [item for item in spec if isinstance(item, str)]
         dtype = spec[-1] if len(dims) < len(spec) else float
-        values = engine.lazy_array(engine.later(getattr, fit, name), [*map(sizes.get, dims)], dtype)
-        arrays[name] = ([channels.dims[0] if dim == CHANNEL else dim for dim in dims], values)
+        values = engine.lazy_array(
+            engine.later(getattr, fit, name), [sizes[d] for d in dims], dtype
+        )
+        arrays[name] = ([dim.replace(CHANNEL, str(channels.dims[0])) for dim in dims], values)
     coords = {**channels.coords, **components(sizes["component"]).coords}
     return xr.Dataset(arrays, coords, {"model": stage, **attrs})

@@ -11,16 +11,15 @@ from msi_dask.cube import (
     as_cube,
     check_same_channels,
     components,
-    log_choice,
     record,
-    voxel_size,
     with_images,
 )
 from msi_dask.errors import InputError, check_choice, check_finite, check_int
 from msi_dask.kernels import neighbourhoods as hoods
 from msi_dask.kernels import scaling
+from msi_dask.kernels.centers import unit_rows
 from msi_dask.kernels.fastmap import axis_map, find_pivots
-from msi_dask.reduce.common import CHANNEL, lazy_model, sample_size
+from msi_dask.reduce.common import CHANNEL, lazy_model, sample_size, window_radii
 
 __all__ = ["fastmap"]
 
@@ -77,7 +76,7 @@ def fastmap(
     cube = engine.reusable(cube)
     channels = cube.shape[3]
     n = check_int("n_components", min(20, channels) if n_components is None else n_components)
-    radii = _radii(cube, radius)
+    radii = window_radii(cube, radius)
     offsets = _offsets(radii)
     width = len(offsets) * channels
     if width > _WIDEST_WINDOW:
@@ -104,7 +103,9 @@ def apply_fastmap(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
     cube = as_cube(cube)
     check_same_channels(cube, model)
     offsets, metric = _offsets(model.attrs["radius"]), model.attrs["metric"]
-    distance = _Distance(hoods.gaussian_weights(offsets), model.weights == "adaptive", metric)
+    distance = _Distance(
+        hoods.gaussian_weights(offsets), model.attrs["weights"] == "adaptive", metric
+    )
     centred = engine.map_pixels(_compared(cube, metric), scaling.subtract, model.center)
     embedding = engine.map_neighbours(
         centred,
@@ -118,27 +119,13 @@ def apply_fastmap(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
     return with_images(model, embedding=embedding)
 
 
-def _radii(cube: xr.DataArray, radius: Any) -> list[int]:
-    """Steps along z, y and x: none where the cube is flat."""
-    if isinstance(radius, list | tuple | np.ndarray):
-        if len(radius) != 3:
-            raise InputError(f"radius must be one number, or three for z, y and x; got {radius!r}.")
-        radii = [check_int("radius", steps, 0) for steps in radius]
-    else:
-        radius, sides = check_int("radius", radius, 0), voxel_size(cube)
-        radii = [min(radius, int(radius * min(sides[1:]) / side + 0.5)) for side in sides]
-        if any(steps < radius and size > 1 for steps, size in zip(radii, cube.shape, strict=False)):
-            log_choice("radius along z, y and x, from the voxel's sides", radii)
-    return [steps if size > 1 else 0 for steps, size in zip(radii, cube.shape, strict=False)]
-
-
 def _offsets(radii: Sequence[int]) -> np.ndarray:
     return np.indices([2 * steps + 1 for steps in radii]).reshape(3, -1).T - np.array(radii)
 
 
 def _compared(cube: xr.DataArray, metric: str) -> xr.DataArray:
     if metric in ("cosine", "correlation"):
-        return engine.map_pixels(cube, hoods.unit_rows, metric == "correlation")
+        return engine.map_pixels(cube, unit_rows, metric == "correlation")
     return cube
 
 
@@ -193,3 +180,6 @@ def _projection(pivots: np.ndarray, distance: _Distance, dtype: np.dtype) -> hoo
         partners = (-2 * windows * distance.alpha[:, None]).reshape(len(windows), -1)
         shift = shift + np.einsum("ijk,ijk,j->i", windows, windows, distance.alpha) @ matrix
     return hoods.Projection((partners.T @ matrix).astype(dtype), shift, np.empty(0), np.empty(0))
+
+
+_radii = window_radii

@@ -1,62 +1,186 @@
 """Principal components from merged per-block moments (Race 2016, §3.5)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from msi_dask import engine
-from msi_dask.cube import as_cube, check_same_channels, components, record, with_images
-from msi_dask.errors import check_choice
-from msi_dask.kernels import moments
+from msi_dask.cube import as_cube, check_same_channels, log_choice, record, with_images
+from msi_dask.errors import (
+    check_choice,
+    check_int,
+    check_number,
+    check_options,
+    check_positive,
+    warn,
+)
+from msi_dask.kernels import eigen
+from msi_dask.kernels.covariance import product_dtype
+from msi_dask.kernels.moments import Moments, merge_moments, variances
 from msi_dask.kernels.scaling import Factors
-from msi_dask.reduce.common import CHANNEL, count_components, lazy_model, signs
-from msi_dask.reduce.scaling import SCALINGS, factors
+from msi_dask.reduce import common
+from msi_dask.reduce.common import CHANNEL
+from msi_dask.reduce.randomized import Axes, Settings, principal_axes
+from msi_dask.reduce.scaling import MEASURED, SCALINGS, channel_variances, factors, factors_of
 
-__all__ = ["pca"]
+__all__ = ["pca", "update_pca"]
+
+_VARIABLES: dict[str, tuple[Any, ...]] = {
+    "loadings": ("component", CHANNEL),
+    "explained_variance": ("component",),
+    "explained_variance_ratio": ("component",),
+    "center": (CHANNEL,),
+    "scale": (CHANNEL,),
+    "n_pixels": (np.int64,),
+}
+_BY_METHOD: dict[str, dict[str, tuple[Any, ...]]] = {
+    "covariance": {"covariance": (CHANNEL, f"{CHANNEL}_other")},
+    "randomized": {"variance": (CHANNEL,), "residual": ("component",), "converged": (bool,)},
+}
 
 
 def pca(
-    cube: xr.DataArray, *, n_components: int | None = None, scale: str | None = None
+    cube: xr.DataArray,
+    *,
+    n_components: int | None = None,
+    variance: float | None = None,
+    scale: str | None = None,
+    method: str | None = None,
+    max_passes: int | None = None,
+    tolerance: float | None = None,
+    seed: int | None = None,
 ) -> xr.Dataset:
     """Principal component analysis, equal to one done in memory.
-
-    One pass fits and a second projects.
 
     Parameters
     ----------
     n_components
-        How many to keep; by default 20, or all if there are fewer channels.
+        How many to keep; by default 20, or all if there are fewer channels. Components beyond
+        the rank of the data are 0.
+    variance
+        Keep the fewest components that explain this share, such as 0.95. This decides a shape,
+        so the fit is computed at once. ``n_components`` is then the most to keep: by default
+        all, or 100 with the randomised method.
+    scale
+        Divide the channels first, by a method of `scale`. ``"standard"`` gives the PCA of the
+        correlation matrix. By default intensities count as they are, so strong peaks dominate.
+    method
+        ``"covariance"`` fits in one pass, and is the default up to 4,096 channels.
+        ``"randomized"`` takes several, and memory in proportion to the channels only.
+    max_passes, tolerance, seed
+        For ``"randomized"``: passes end after 8 by default, or once every component's
+        ``residual`` is below 1e-5. Components of noise settle slowly, and seldom matter.
 
     Returns
     -------
     A lazy Dataset: ``scores``, ``loadings``, ``explained_variance``,
-    ``explained_variance_ratio`` and the channels' ``center``. The largest entry of each
-    loading is positive. `apply` projects other data with it.
+    ``explained_variance_ratio``, ``n_pixels``, and the channels' ``center``, ``scale`` and
+    unscaled ``covariance``. The largest entry of each loading is positive. The randomised method
+    has the channels' ``variance`` instead of ``covariance``, and ``converged`` and ``residual``:
+    ‖Cv − λv‖ / λ. `apply` projects other data with the result, and `update_pca` refits it.
     """
     cube = engine.reusable(cube)
-    n = count_components(n_components, cube)
+    given = {"max_passes": max_passes, "tolerance": tolerance, "seed": seed}
     check_choice("scale", scale, (None, *SCALINGS))
-    total = engine.reduce_pixels(cube, moments.covariances, moments.merge_moments, tile=1024)
-    fit = engine.later(_decompose, total, factors(cube, scale, total), n)
-    variables = {
-        "loadings": ("component", CHANNEL),
-        "explained_variance": ("component",),
-        "explained_variance_ratio": ("component",),
-        "center": (CHANNEL,),
-        "scale": (CHANNEL,),
-    }
-    model = lazy_model("pca", fit, cube, {"component": n}, variables)
-    return record(apply_pca(model, cube), cube, "pca", n_components=n, scale=scale)
+    if method is None:
+        method = "covariance" if cube.shape[3] <= common.MOST_FOR_COVARIANCE else "randomized"
+        log_choice("PCA method", method)
+    check_choice("method", method, _BY_METHOD)
+    check_options(method, given if method == "randomized" else (), **given)
+    usual = 20
+    if variance is not None:
+        check_positive("variance", check_number("variance", variance, 0, 1))
+        usual = 100 if method == "randomized" else cube.shape[3]
+    n = common.count_components(n_components, cube, usual)
+
+    attrs: dict[str, Any] = {"method": method} | ({"scaling": scale} if scale else {})
+    if method == "randomized":
+        attrs["max_passes"] = check_int("max_passes", 8 if max_passes is None else max_passes)
+        attrs["tolerance"] = check_number("tolerance", 1e-5 if tolerance is None else tolerance)
+        attrs["seed"] = check_int("seed", seed or 0, 0)
+    total = _moments(cube, method)
+    model = _model(cube, total, factors(cube, scale, total), None, n, attrs)
+    if variance is not None:
+        model = _explaining(model.compute(), variance)
+        n = model.sizes["component"]
+    options = {"n_components": n, "variance": variance, "scale": scale, "method": method, **given}
+    return record(apply_pca(model, cube), cube, "pca", **options)
+
+
+def update_pca(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
+    """The PCA of the data that ``model`` was fitted on together with ``cube``, such as a section.
+
+    The earlier data are not read. The result has the ``scores`` of ``cube``; `apply` gives those
+    of the earlier data along the new axes.
+
+    With the covariance method this equals one PCA of all the data. A randomised model remembers
+    the earlier data by its components only, so fit it with more than you need. Factors that need
+    a pass of their own (all but standard, Pareto and root-mean scaling) stay as they were.
+    """
+    common.check_model(model, "pca")
+    cube = engine.reusable(cube)
+    check_same_channels(cube, model)
+    names = ("method", "scaling", *Settings._fields)
+    attrs = {name: model.attrs[name] for name in names if name in model.attrs}
+    exact, scale = attrs["method"] == "covariance", attrs.get("scaling")
+    spread = model["covariance" if exact else "variance"]
+    old = engine.later(_remembered, model["n_pixels"], model["center"], spread)
+    new = _moments(cube, attrs["method"])
+    total = engine.later(merge_moments, old, new)
+    kept = model["scale"] if scale in MEASURED else None
+    by = engine.later(factors_of, total, scale, kept, common.precision(cube))
+    axes = (model["loadings"], model["explained_variance"], model["scale"])
+    earlier = None if exact else engine.later(_as_rows, old, by, *axes)
+    updated = _model(cube, total, by, earlier, model.sizes["component"], attrs)
+    return record(apply_pca(updated, cube), cube, "update_pca")
 
 
 def apply_pca(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
     cube = as_cube(cube)
     check_same_channels(cube, model)
-    axis = components(model.sizes["component"])
-    basis = engine.later(np.transpose, engine.later(np.divide, model.loadings, model["scale"]))
-    scores = engine.map_pixels(cube, moments.project, model.center, basis, axis=axis)
+    basis = engine.later(_basis, model["loadings"], model["scale"])
+    scores = common.projected(cube, model["center"], basis, model.sizes["component"])
     return with_images(model, scores=scores)
+
+
+def _basis(loadings: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return (loadings / scale).T
+
+
+def _moments(cube: xr.DataArray, method: str) -> Delayed:
+    if method == "covariance":
+        return common.scatter_of(cube)
+    return engine.reduce_pixels(cube, variances, merge_moments)
+
+
+def _model(
+    cube: xr.DataArray,
+    total: Delayed,
+    by: Delayed,
+    earlier: Delayed | None,
+    n: int,
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    eps = common.precision(cube)
+    if attrs["method"] == "covariance":
+        axes = engine.later(_decompose, total, by, n)
+        eps = float(np.finfo(product_dtype(cube.shape[3], np.result_type(cube.dtype, "f4"))).eps)
+    else:
+        settings = Settings(*(attrs[name] for name in Settings._fields))
+        axes = principal_axes(cube, by, earlier, n, settings)
+    fit = engine.later(_summarise, total, by, axes, eps, attrs.get("tolerance"))
+    variables = _VARIABLES | _BY_METHOD[attrs["method"]]
+    return common.lazy_model("pca", fit, cube, {"component": n}, variables, **attrs)
+
+
+def _decompose(total: Moments, by: Factors, n: int) -> Axes:
+    scatter = total.scatter
+    if (by.scale != 1).any():
+        scatter = scatter / by.scale
+        scatter /= by.scale[:, None]
+    return Axes(*eigen.leading(scatter, n), np.zeros(n))
 
 
 class _Fit(NamedTuple):
@@ -65,11 +189,51 @@ class _Fit(NamedTuple):
     loadings: np.ndarray
     explained_variance: np.ndarray
     explained_variance_ratio: np.ndarray
+    n_pixels: int
+    covariance: np.ndarray
+    variance: np.ndarray
+    residual: np.ndarray
+    converged: bool
 
 
-def _decompose(total: moments.Moments, by: Factors, n: int) -> _Fit:
-    covariance = total.scatter / max(total.n - 1, 1) / np.outer(by.scale, by.scale)
-    variance, vectors = np.linalg.eigh(covariance)
-    variance, loadings = np.maximum(variance[::-1][:n], 0), vectors[:, ::-1][:, :n].T
-    ratio = variance / (np.trace(covariance) or 1.0)
-    return _Fit(*by, loadings * signs(loadings)[:, None], variance, ratio)
+def _summarise(
+    total: Moments, by: Factors, axes: Axes, eps: float, tolerance: float | None
+) -> _Fit:
+    """``eps`` is the precision of the products; only randomised axes have a ``tolerance``."""
+    freedom, variance = max(total.n - 1, 1), channel_variances(total)
+    values, loadings, scaled = axes.values / freedom, axes.vectors.T, variance / by.scale**2
+    # Past the rank, eigenvalues are rounding and their vectors would depend on the chunking.
+    rounding = 8 * np.sqrt(len(scaled)) * eps * scaled + (1e-11 * by.center / by.scale) ** 2
+    floor = values[0] * (1e-13 if tolerance is None else max(1e-13, eps))
+    real = np.logical_and.accumulate(values > floor + loadings**2 @ rounding)
+    values, loadings = values * real, loadings * (common.signs(loadings) * real)[:, None]
+    residual = axes.residuals * real / np.where(real, axes.values, 1)
+    ratio = values / (scaled.sum() or 1.0)
+    covariance, converged = total.scatter / freedom, bool(residual.max() <= (tolerance or 0))
+    return _Fit(*by, loadings, values, ratio, total.n, covariance, variance, residual, converged)
+
+
+def _explaining(model: xr.Dataset, share: float) -> xr.Dataset:
+    ratio = model["explained_variance_ratio"].values
+    reached = np.flatnonzero((np.cumsum(ratio) >= share - 1e-9) | (ratio == 0))
+    if not len(reached):
+        warn(
+            f"{len(ratio)} components explain only {ratio.sum():.1%} of the variance. "
+            "Raise n_components to keep more."
+        )
+        return model
+    n = max(int(reached[0]) + int(ratio[reached[0]] > 0), 1)
+    log_choice(f"Components for {share:.1%} of the variance", n)
+    return model.isel(component=slice(n))
+
+
+def _remembered(n: np.ndarray, center: np.ndarray, spread: np.ndarray) -> Moments:
+    return Moments(int(n), center, spread * (int(n) - 1))
+
+
+def _as_rows(
+    old: Moments, by: Factors, loadings: np.ndarray, values: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """A few rows with the scatter that the earlier data have about the new centre."""
+    lengths = np.sqrt(values * (old.n - 1))[:, None]
+    return np.vstack([loadings * scale * lengths, np.sqrt(old.n) * (old.mean - by.center)])

@@ -1,5 +1,7 @@
 """Evening out intensities before channels are compared."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
@@ -7,8 +9,8 @@ from dask.delayed import Delayed
 from msi_dask import engine
 from msi_dask.cube import as_cube, components, record
 from msi_dask.errors import check_choice, check_finite, check_options, check_positive
-from msi_dask.kernels import moments, scaling
-from msi_dask.reduce.common import following_offsets, sample_size
+from msi_dask.kernels import covariance, moments, scaling
+from msi_dask.reduce.common import precision, sample_size, shifts
 
 __all__ = ["scale", "transform"]
 
@@ -81,21 +83,19 @@ def scale(
 
 def factors(cube: xr.DataArray, method: str | None, total: Delayed) -> Delayed:
     """The lazy `Factors` of a scaling, given the cube's `Moments`. ``None`` divides by 1."""
-    measure = _MEASURED.get(method)
+    measure = MEASURED.get(method)
     measured = None if measure is None else measure(as_cube(cube))
-    precision = float(np.finfo(np.result_type(cube.dtype, np.float32)).eps)
-    return engine.later(factors_of, total, method, measured, precision)
+    return engine.later(factors_of, total, method, measured, precision(cube))
 
 
 def factors_of(
-    total: moments.Moments, method: str | None, measured: np.ndarray | None, precision: float
+    total: moments.Moments, method: str | None, measured: np.ndarray | None, eps: float
 ) -> scaling.Factors:
     """``measured`` holds the divisors of a method that moments alone do not give."""
-    scatter = total.scatter if total.scatter.ndim == 1 else np.diagonal(total.scatter)
-    check_finite(scatter)
-    deviation = np.sqrt(scatter / max(total.n - 1, 1))
+    check_finite(total.scatter)
+    deviation = np.sqrt(channel_variances(total))
     # Rounding alone must not count as variation, or it would be blown up to unit variance.
-    rounding = max(4 * precision, 1e-11) * np.abs(total.mean)
+    rounding = max(4 * eps, 1e-11) * np.abs(total.mean)
     deviation[deviation <= rounding] = 0
     if measured is not None:
         divisor = np.where(measured > rounding, measured, 0)
@@ -106,11 +106,13 @@ def factors_of(
     return scaling.Factors(total.mean, np.where(divisor > 0, divisor, 1.0))
 
 
+def channel_variances(total: moments.Moments) -> np.ndarray:
+    scatter = total.scatter if total.scatter.ndim == 1 else np.diagonal(total.scatter)
+    return scatter / max(total.n - 1, 1)
+
+
 def _shift_deviation(cube: xr.DataArray) -> Delayed:
-    axis = components(cube.shape[3] + 1)
-    offsets = following_offsets(cube)
-    squares = engine.map_neighbours(cube, scaling.shift_squares, offsets=offsets, axis=axis)
-    sums = engine.reduce_pixels(squares, scaling.column_sums, np.add)
+    sums = engine.reduce_pixels(shifts(cube), covariance.shift_squares, np.add, cube.shape[3])
     return engine.later(_pooled, sums, cube.shape[3])
 
 
@@ -141,9 +143,10 @@ def _upper_quantile(sample: engine.Sample, maximum: np.ndarray) -> np.ndarray:
     return np.where(quantile > 0, quantile, maximum)
 
 
-_MEASURED: dict = {
+MEASURED: dict[str | None, Callable[[xr.DataArray], Delayed]] = {
     "shift_variance": _shift_deviation,
     "filter": _local_deviation,
     "max": _maximum,
     "quantile": _quantile,
 }
+"""The scalings that need a pass of their own."""

@@ -5,6 +5,7 @@ import pytest
 from sklearn.preprocessing import MaxAbsScaler, StandardScaler
 
 import msi_dask as md
+from msi_dask.cube import SPACE
 from msi_dask.reduce.scaling import SCALINGS
 from tests import cubes
 from tests.contract import Case, contract
@@ -17,7 +18,7 @@ TestContract = contract(
 
 
 def divisors(cube, method):
-    return (cube / md.scale(cube, method=method, center=False)).median(["z", "y", "x"]).values
+    return (cube.max(SPACE) / md.scale(cube, method=method, center=False).max(SPACE)).values
 
 
 def test_transforms_keep_zero_and_sign():

@@ -1,0 +1,94 @@
+"""Maximum autocorrelation factors (Switzer and Green 1984; Race 2016, §2.7)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import as_cube, check_same_channels, record, with_images
+from msi_dask.errors import InputError
+from msi_dask.kernels.covariance import product_dtype, shift_products
+from msi_dask.kernels.moments import Moments
+from msi_dask.kernels.scaling import Factors
+from msi_dask.reduce import common
+from msi_dask.reduce.common import CHANNEL
+from msi_dask.reduce.scaling import factors
+
+__all__ = ["maf"]
+
+
+def maf(cube: xr.DataArray, *, n_components: int | None = None) -> xr.Dataset:
+    """Components ranked by how smooth their images are, where PCA ranks by variance.
+
+    Weak but structured signals come before strong noise, and the scaling of channels has no
+    effect. Pixels are compared with their neighbours in the same section. It needs many more
+    pixels than channels, and at most 4,096 channels; for more, pass the ``scores`` of `pca`.
+
+    Parameters
+    ----------
+    n_components
+        How many to keep; by default 20, or all if there are fewer channels. Components beyond
+        the rank of the data are 0.
+
+    Returns
+    -------
+    A lazy Dataset: ``scores`` with unit variance; their ``autocorrelation`` between adjacent
+    pixels; ``loadings``, the covariance of each channel with each score; and the ``center`` and
+    ``weights`` that give scores from spectra. `apply` projects other data with it.
+    """
+    cube = engine.reusable(cube)
+    n, channels = common.count_components(n_components, cube), cube.shape[3]
+    if channels > common.MOST_FOR_COVARIANCE:
+        raise InputError(
+            f"MAF takes at most {common.MOST_FOR_COVARIANCE} channels; got {channels}. "
+            "Pass a peak table, or md.pca(cube, n_components=100).scores."
+        )
+    total = common.scatter_of(cube)
+    steps = engine.reduce_pixels(
+        common.shifts(cube), shift_products, np.add, channels, tile=1024, fan_in=2
+    )
+    eps = np.finfo(product_dtype(channels, np.result_type(cube.dtype, np.float32))).eps
+    fit = engine.later(_decompose, total, factors(cube, "standard", total), steps, n, float(eps))
+    variables = {
+        "loadings": ("component", CHANNEL),
+        "weights": ("component", CHANNEL),
+        "autocorrelation": ("component",),
+        "center": (CHANNEL,),
+    }
+    model = common.lazy_model("maf", fit, cube, {"component": n}, variables)
+    return record(apply_maf(model, cube), cube, "maf", n_components=n)
+
+
+def apply_maf(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
+    cube = as_cube(cube)
+    check_same_channels(cube, model)
+    scores = common.projected(cube, model["center"], model["weights"].T, model.sizes["component"])
+    return with_images(model, scores=scores)
+
+
+class _Fit(NamedTuple):
+    center: np.ndarray
+    loadings: np.ndarray
+    weights: np.ndarray
+    autocorrelation: np.ndarray
+
+
+def _decompose(total: Moments, by: Factors, steps: np.ndarray, n: int, eps: float) -> _Fit:
+    pairs, sizes = steps[-1, -1], np.outer(by.scale, by.scale)
+    correlation = total.scatter / max(total.n - 1, 1) / sizes
+    values, vectors = np.linalg.eigh(correlation)
+    # Normalised spectra have a constant sum, so the matrix is often singular.
+    real = values > max(1e-9, 4 * eps) * max(values[-1], 1)
+    if real.any() and not pairs:
+        raise InputError("MAF compares adjacent pixels, but no two are adjacent. Use md.pca.")
+    whitening = vectors[:, real] / np.sqrt(values[real])
+    roughness = whitening.T @ (steps[:-1, :-1] / max(pairs, 1) / sizes) @ whitening
+    values, vectors = np.linalg.eigh(roughness)
+
+    found = min(n, len(values))
+    weights, autocorrelation = np.zeros((n, len(sizes))), np.zeros(n)
+    weights[:found] = (whitening @ vectors[:, :found]).T
+    autocorrelation[:found] = 1 - values[:found] / 2
+    weights *= common.signs(weights @ correlation)[:, None]
+    return _Fit(by.center, weights @ correlation * by.scale, weights / by.scale, autocorrelation)

@@ -1,0 +1,190 @@
+"""Non-negative factorisations: converged on a sample, then refined on all pixels."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import as_cube, check_same_channels, components, record, with_images
+from msi_dask.errors import (
+    InputError,
+    check_choice,
+    check_finite,
+    check_int,
+    check_number,
+    check_options,
+)
+from msi_dask.kernels import factorization, nonnegative
+from msi_dask.kernels.dispatch import Array, portable
+from msi_dask.kernels.factorization import Objective, Sums
+from msi_dask.reduce import common
+from msi_dask.reduce.common import CHANNEL
+
+__all__ = ["nmf"]
+
+_OPTIONS = {"frobenius": (), "sparse": ("penalty",), "hoyer": ("sparseness",), "kl": (), "plsa": ()}
+_FOR_COUNTS = ("kl", "plsa")
+_SAMPLE, _SAMPLE_BYTES = 4096, 2**25
+_MOST_NEGATIVE = 0.5  # of the positive intensity; centred data have 1
+
+
+def nmf(
+    cube: xr.DataArray,
+    *,
+    n_components: int | None = None,
+    method: str = "frobenius",
+    penalty: float | None = None,
+    sparseness: float | None = None,
+    sample: int | None = None,
+    max_passes: int = 10,
+    tolerance: float = 1e-4,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Write each spectrum as a sum of a few non-negative ones: soft segments with their spectra.
+
+    The fit converges on a sample, and each pass over all pixels then improves it. No pass keeps
+    the scores, so memory is flat. Negative intensities, as smoothing leaves, count as 0.
+    The variants are those of Kobarg 2014, §4.3, and Race 2016, §2.7.
+
+    Parameters
+    ----------
+    n_components
+        About the number of tissue types; by default 6. Components that the data or a penalty
+        leave nothing for are 0.
+    method
+        - ``"frobenius"``: least squares. Strong peaks dominate, unless `transform` or
+          ``scale(center=False)`` come first.
+        - ``"sparse"``: least squares with an elastic-net ``penalty`` on the loadings and a ridge
+          on the scores. Weak peaks drop out of the loadings.
+        - ``"hoyer"``: least squares with every loading held to one ``sparseness``.
+        - ``"kl"``: Kullback-Leibler divergence, the likelihood of untransformed ion counts.
+        - ``"plsa"``: probabilistic latent semantic analysis. The same fit as ``"kl"``, with each
+          pixel's scores summing to 1.
+    penalty
+        Relative to the data's size, so the same for any units: by default 0.02. By 0.2 few
+        components are left.
+    sparseness
+        From 0, all peaks equal, to 1, a single peak; by default 0.6.
+    sample
+        The most pixels to converge on; by default 4,096, or as many as fit 32 MB.
+    max_passes, tolerance
+        Passes end when one lowers the loss by less than the share ``tolerance``.
+
+    Returns
+    -------
+    A lazy Dataset, strongest component first: ``loadings`` that each sum to 1; ``scores``, the
+    intensity that each component gives a pixel; ``convergence``, the loss per pixel in each pass
+    made; ``converged``; and each score's ``ridge``. `apply` finds the scores of other data.
+    """
+    check_choice("method", method, _OPTIONS)
+    check_options(method, _OPTIONS[method], penalty=penalty, sparseness=sparseness)
+    if method == "sparse":
+        penalty = check_number("penalty", 0.02 if penalty is None else penalty, 0, 1)
+    if method == "hoyer":
+        sparseness = check_number("sparseness", 0.6 if sparseness is None else sparseness, 0, 1)
+    max_passes = check_int("max_passes", max_passes)
+    tolerance = check_number("tolerance", tolerance, 0, 1)
+    cube = engine.reusable(cube)
+    n = common.count_components(n_components, cube, 6)
+
+    size = common.sample_size(sample, cube.shape[3], _SAMPLE, _SAMPLE_BYTES)
+    drawn = engine.sample_pixels(cube, size, seed)
+    wanted = Objective(poisson=method in _FOR_COUNTS, sparseness=sparseness)
+    state = engine.later(_start, drawn, n, wanted, penalty or 0.0, tolerance, seed)
+    update = functools.partial(_update, tolerance)
+    state = engine.iterate(
+        cube, state, _sums, factorization.add_sums, update, passes=max_passes, tile=max(4 * n, 64)
+    )
+    variables: dict[str, tuple[Any, ...]] = {
+        "loadings": ("component", CHANNEL),
+        "ridge": ("component",),
+        "convergence": ("iteration",),
+        "converged": (bool,),
+    }
+    fit, sizes = engine.later(_finish, state, max_passes), {"component": n, "iteration": max_passes}
+    model = common.lazy_model("nmf", fit, cube, sizes, variables, method=method)
+    options = {"penalty": penalty, "sparseness": sparseness, "sample": sample, "seed": seed}
+    options |= {"max_passes": max_passes, "tolerance": tolerance}
+    return record(apply_nmf(model, cube), cube, "nmf", n_components=n, method=method, **options)
+
+
+def apply_nmf(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
+    cube = as_cube(cube)
+    check_same_channels(cube, model)
+    method, axis = model.attrs["method"], components(model.sizes["component"])
+    fitted = (model["loadings"], model["ridge"], method)
+    return with_images(model, scores=engine.map_pixels(cube, _scores, *fitted, axis=axis, tile=64))
+
+
+@portable
+def _scores(rows: Array, loadings: Array, ridge: Array, method: str) -> Array:
+    rows = nonnegative.clip_negative(rows)
+    if method not in _FOR_COUNTS:
+        return nonnegative.squares_scores(rows, loadings, ridge)
+    scores = nonnegative.poisson_scores(rows, loadings)
+    return nonnegative.shares(scores) if method == "plsa" else scores
+
+
+class _State(NamedTuple):
+    """The fit works on intensities divided by ``unit``, so that penalties suit any data."""
+
+    done: bool
+    loadings: np.ndarray
+    objective: Objective
+    unit: float
+    final: bool
+    """Whether the sample was all the data and has converged, so that one pass is enough."""
+    losses: tuple[float, ...] = ()
+    strengths: np.ndarray | None = None
+
+
+def _start(
+    sample: engine.Sample, n: int, objective: Objective, penalty: float, tolerance: float, seed: int
+) -> _State:
+    check_finite(sample.rows)
+    rows = np.maximum(sample.rows, 0)
+    if (rows - sample.rows).sum() > _MOST_NEGATIVE * rows.sum():
+        raise InputError(
+            "NMF needs non-negative data, but much of these is negative. Pass intensities and "
+            "not scores, and scale them with center=False."
+        )
+    unit = float(np.sqrt(np.square(rows, dtype=np.float64).mean())) or 1.0
+    objective = objective._replace(ridge=penalty * rows.shape[1], lasso=penalty, shrink=penalty)
+    loadings, _, settled = factorization.fit_rows(rows / unit, n, objective, tolerance, seed)
+    return _State(False, loadings, objective, unit, sample.complete and settled)
+
+
+@portable
+def _sums(rows: Array, state: _State) -> Sums:
+    rows = nonnegative.clip_negative(rows) / state.unit
+    return factorization.pass_sums(rows, state.loadings, state.objective)
+
+
+def _update(tolerance: float, state: _State, sums: Sums) -> _State:
+    losses = (*state.losses, factorization.loss_of(sums, state.loadings, state.objective))
+    done = state.final or (len(losses) > 1 and factorization.settled(*losses[-2:], tolerance))
+    loadings = state.loadings
+    if not done:
+        loadings = factorization.after_pass(loadings, sums, state.objective)
+    strengths = sums.scores * loadings.sum(axis=1)
+    return state._replace(done=done, loadings=loadings, losses=losses, strengths=strengths)
+
+
+class _Fit(NamedTuple):
+    loadings: np.ndarray
+    ridge: np.ndarray
+    convergence: np.ndarray
+    converged: bool
+
+
+def _finish(state: _State, passes: int) -> _Fit:
+    strengths = np.asarray(state.strengths)
+    loadings = (state.loadings * (strengths > 0)[:, None])[np.argsort(-strengths, kind="stable")]
+    totals = loadings.sum(axis=1)
+    ridge = state.objective.ridge / np.where(totals > 0, totals, np.inf) ** 2
+    losses = np.full(passes, np.nan)
+    losses[: len(state.losses)] = state.losses
+    losses *= state.unit if state.objective.poisson else state.unit**2
+    return _Fit(factorization.unit_sums(loadings), ridge, losses, state.done)
