@@ -6,6 +6,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NoReturn
 
 from msi_dask.errors import InputError
 
@@ -50,3 +51,22 @@ def explaining_write_errors(target: object) -> Iterator[None]:
             raise
         cause, cure = os.strerror(error.errno).lower(), _CURES[error.errno]
         raise InputError(f"Cannot write {target}: {cause}. {cure}, then try again.") from error
+
+
+@contextlib.contextmanager
+def unseen_by_worker(folder: object) -> Iterator[None]:
+    """For a task that writes into a folder which the client has made."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        if not str(error.filename).startswith(str(folder)):
+            raise
+        raise InputError(
+            f"A worker does not see {folder}. Write to a folder that all workers share."
+        ) from error
+
+
+def refuse_to_replace(target: object) -> NoReturn:
+    raise InputError(
+        f"{target} exists. Choose another name, or replace it with overwrite=True (--overwrite)."
+    )

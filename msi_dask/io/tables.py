@@ -27,7 +27,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
     """A small text file, with ``\\n`` for line ends.
 
     UTF-8, UTF-16 and UTF-32 are told by their marks or zero bytes. Anything else is taken for
-    Windows-1252, in which ASCII, and so every number and key, reads the same as in other code pages.
+    Windows-1252: numbers and keys are ASCII, which is the same in every code page.
     """
     try:
         with Path(path).open("rb") as file:

@@ -19,6 +19,7 @@ _FOLDER_NAME = re.compile(r'(?!\.|__|zarr\.json$)[^\x00-\x1f<>:"/\\|?*]{1,100}(?
 
 @dataclass
 class Contents:
+    data: xr.Dataset
     pixels: dict[str, xr.DataArray]
     """Cubes and images, which are written block by block."""
     small: dict[str, xr.Variable]
@@ -27,41 +28,51 @@ class Contents:
     facts: dict[str, Any]
 
     @classmethod
-    def of(cls, data: xr.DataArray | xr.Dataset) -> "Contents":
-        facts: dict[str, Any] = {"kind": "dataset"}
-        if isinstance(data, xr.DataArray):
-            name = data.name if isinstance(data.name, str) else None
-            facts = {"kind": "array", "name": name}
-            if name is None or name in data.coords or not _FOLDER_NAME.fullmatch(name):
-                name = "intensity" if "mz" in data.coords else "values"
-            data = data.to_dataset(name=name)
-        elif not isinstance(data, xr.Dataset):
-            raise InputError(
-                f"save takes a cube, an image or a Dataset; got {type(data).__name__}."
-            )
+    def of(cls, given: xr.DataArray | xr.Dataset) -> "Contents":
+        data, facts = as_dataset(given), dict[str, Any](kind="dataset")
+        if isinstance(given, xr.DataArray):
+            facts = {"kind": "array", "name": given.name if isinstance(given.name, str) else None}
         _check_names(data)
-
-        space = {dim for dim in SPACE if dim in data.dims}
-        pixels, small = {}, {}
+        pixels = pixel_arrays(data)
         coords = {str(name): coord.variable for name, coord in data.coords.items()}
-        for name, array in data.data_vars.items():
-            others = set(array.dims) - space
-            spatial = space <= set(array.dims) and ("mask" in coords or "x" in space)
-            spatial &= bool(space) or len(data.data_vars) == 1
-            if spatial and len(others) <= 1 and array.dtype.kind in "fiub":
-                array = as_cube(array) if others else as_image(array)
-                pixels[str(name)] = array
-                coords |= {n: array[n].variable for n in (*SPACE, "mask")}
-            else:
-                small[str(name)] = array.variable
-        facts |= {"variables": list(data.data_vars), "coordinates": list(coords)}
+        for array in pixels.values():
+            coords |= {name: array[name].variable for name in (*SPACE, "mask")}
+        small = {str(n): array.variable for n, array in data.data_vars.items() if n not in pixels}
         small |= coords
         for name, variable in small.items():
             _check_type(name, variable)
-        for variable in (*pixels.values(), *small.values()):
+        for variable in data.variables.values():
             storable(variable.attrs)
-        attrs = {k: v for k, v in storable(data.attrs).items() if k != KEY}
-        return cls(pixels, small, attrs, facts)
+        facts |= {"variables": list(data.data_vars), "coordinates": list(coords)}
+        attrs = {k: v for k, v in storable(given.attrs).items() if k not in (KEY, "coordinates")}
+        return cls(data, pixels, small, attrs, facts)
+
+
+def as_dataset(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
+    if isinstance(data, xr.Dataset):
+        return data
+    if not isinstance(data, xr.DataArray):
+        raise InputError(
+            f"Expected a cube, an image or a Dataset but got {type(data).__name__}. "
+            "Use md.open for a file, or md.from_array for an array."
+        )
+    name = data.name
+    if not isinstance(name, str) or name in data.coords or not _FOLDER_NAME.fullmatch(name):
+        name = "intensity" if "mz" in data.coords else "values"
+    return data.to_dataset(name=name)
+
+
+def pixel_arrays(data: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The cubes and images of ``data``, with any dimension that slicing dropped put back."""
+    space = {dim for dim in SPACE if dim in data.dims}
+    found: dict[str, xr.DataArray] = {}
+    if "x" not in space and not ("mask" in data.coords and (space or len(data.data_vars) == 1)):
+        return found
+    for name, array in data.data_vars.items():
+        others = set(array.dims) - space
+        if space <= set(array.dims) and len(others) <= 1 and array.dtype.kind in "fiub":
+            found[str(name)] = as_cube(array) if others else as_image(array)
+    return found
 
 
 def storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from msi_dask.errors import InputError
+from msi_dask.io.atomic import refuse_to_replace
 from msi_dask.io.store import claims
 from msi_dask.io.store.chunks import write_metadata
 from msi_dask.io.store.manifest import WORK, Manifest, read_manifest
@@ -72,9 +73,7 @@ def _check_target(store: Place, overwrite: bool) -> Manifest | None:
         raise InputError(f"{store} is a file, and a store is a folder. Choose another name.")
     old = read_manifest(store)
     if old is not None and not overwrite:
-        raise InputError(
-            f"{store} exists. Choose another name, or replace it with overwrite=True (--overwrite)."
-        )
+        refuse_to_replace(store)
     present = set(store.names()) - _LITTER - {WORK}
     if old is None and present and ("zarr.json" in present or WORK not in store.names()):
         raise InputError(

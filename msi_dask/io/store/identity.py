@@ -1,20 +1,25 @@
 """What a lazy result is made from, learnt by walking it the way ``pickle`` does."""
 
+import contextlib
+import functools
 import hashlib
+import importlib.metadata
 import os
 import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 import numpy as np
+import xarray as xr
 from dask.delayed import Delayed
 
 from msi_dask.engine.arrays import ArraySource, DaskPlan
-from msi_dask.engine.blocks import Grid
+from msi_dask.engine.blocks import Grid, block_bytes
 from msi_dask.engine.plan import Source
-from msi_dask.io.store.places import Bucket, Folder, Place
+from msi_dask.errors import InputError
+from msi_dask.io.store.places import Bucket, Folder, Place, place_of
 
 
 class _Unknown(Exception):
@@ -33,13 +38,13 @@ def _walk(value: Any, visit: Callable[[Any], Any], write: Callable[[Any], Any], 
     walker.dump(value)
 
 
-def fingerprint(value: Any) -> bytes | None:
+def fingerprint(*values: Any) -> bytes | None:
     """16 bytes that are equal only for the same plans on the same unchanged files.
 
     ``None`` where that cannot be told cheaply: for arrays in memory, for users' own Dask graphs
     and for fitted models.
     """
-    digest = hashlib.sha256()
+    digest, version = hashlib.sha256(), _version()
 
     def visit(item: Any) -> Any:
         if isinstance(item, ArraySource | DaskPlan):
@@ -60,25 +65,32 @@ def fingerprint(value: Any) -> bytes | None:
         return None
 
     try:
-        _walk(value, visit, digest.update, memo=False)
+        _walk([version, block_bytes(), *values], visit, digest.update, memo=False)
     except (_Unknown, TypeError, ValueError, RecursionError, OSError):
         return None
     return digest.digest()[:16]
 
 
-def reads_from(arrays: Iterable[Any], place: Place) -> bool:
-    """Whether any task of these Dask collections refers to ``place`` or to something in it."""
+def reads_from(data: xr.Dataset, place: Place) -> bool:
+    """Whether any task of ``data`` refers to ``place`` or to something in it."""
     target, found = os.path.normcase(str(place)), []
+    name = os.path.normcase(Path(target).name)
 
     def visit(item: Any) -> Any:
-        if isinstance(item, Folder | Bucket | Path):
-            text = os.path.normcase(item.resolve() if isinstance(item, Path) else str(item))
+        if isinstance(item, Path) or (isinstance(item, str) and name in os.path.normcase(item)):
+            with contextlib.suppress(InputError, OSError, ValueError, RuntimeError):
+                item = place_of(item)
+        if isinstance(item, Folder | Bucket):
+            text = os.path.normcase(str(item))
             found.append(text == target or text.startswith(target + os.sep))
-            return 0
-        return 0 if isinstance(item, np.ndarray) else None
+        return 0 if isinstance(item, Folder | Bucket | np.ndarray) else None
 
-    try:
-        _walk([dict(array.dask) for array in arrays], visit, len, memo=True)
-    except TypeError:  # a user's task cannot be pickled; what was seen before it still counts
-        return any(found)
+    # A user's task may not pickle. What was seen before it still counts.
+    with contextlib.suppress(TypeError):
+        _walk(dict(data.__dask_graph__() or {}), visit, len, memo=True)
     return any(found)
+
+
+@functools.cache
+def _version() -> str:
+    return importlib.metadata.version("msi-dask")

@@ -11,6 +11,8 @@ from msi_dask.io.store.places import Place
 
 FORMAT = 1
 KEY = "msi_dask"
+POINTS = ".points"
+"""Follows the name of a cube in the name of the group that has its original points."""
 WORK = ".unfinished"
 """The folder that a store has while it is being written."""
 

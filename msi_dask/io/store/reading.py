@@ -9,10 +9,13 @@ import xarray as xr
 from msi_dask.engine.blocks import Grid, choose_chunks
 from msi_dask.engine.graph import dask_array
 from msi_dask.engine.plan import SourcePlan, Stream
+from msi_dask.engine.verbatim import whole_array
 from msi_dask.errors import InputError
+from msi_dask.io.ragged.binning import Binning
 from msi_dask.io.store.chunks import read_array
-from msi_dask.io.store.manifest import WORK, Manifest, read_manifest
+from msi_dask.io.store.manifest import KEY, POINTS, WORK, Manifest, read_manifest
 from msi_dask.io.store.places import Folder, Place, place_of
+from msi_dask.io.store.points import PointShards, StoredPoints, StoredRagged
 from msi_dask.io.store.shards import Shards
 from msi_dask.io.store.source import StoreSource
 
@@ -41,6 +44,13 @@ def open_store(path: str | os.PathLike[str]) -> xr.DataArray | xr.Dataset:
     return data if facts["kind"] == "dataset" else data[facts["variables"][0]].rename(facts["name"])
 
 
+def stored_source(path: str | os.PathLike[str]) -> StoreSource:
+    """The source of the one cube or image in a store."""
+    place = place_of(path)
+    manifest = _whole(place)
+    return _source(place, manifest, manifest.facts["variables"][0])
+
+
 def describe_store(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The format, the size on disk and the variables of a store, as JSON can hold them."""
     place = place_of(path)
@@ -49,6 +59,8 @@ def describe_store(path: str | os.PathLike[str]) -> dict[str, Any]:
         array = manifest.arrays[name]
         sizes = dict(zip(array.get("dimension_names") or (), array["shape"], strict=True))
         variables[name] = {"sizes": sizes, "dtype": array["data_type"]}
+        if (points := manifest.arrays.get(name + POINTS)) is not None:
+            variables[name]["points"] = points["attributes"][KEY]["n_points"]
     return {
         "format": "Zarr",
         "format_version": manifest.facts["format"],
@@ -86,12 +98,38 @@ def _small(place: Place, manifest: Manifest, name: str) -> xr.Variable:
     return _variable(manifest.arrays[name], read_array(place / name, manifest.arrays[name]))
 
 
-def _lazy(place: Place, manifest: Manifest, name: str, mask: np.ndarray) -> xr.Variable:
+def _source(place: Place, manifest: Manifest, name: str) -> StoreSource:
     shards = Shards.stored(place / name, manifest.stamp, manifest.arrays[name])
-    width, dtype = shards.shape[3], shards.dtype
-    source, exact = StoreSource(shards, range(width)), name not in manifest.facts["gaps"]
-    measured = int(np.count_nonzero(mask))
-    blocks = choose_chunks(mask.shape, width * dtype.itemsize, shards.shard[:3], measured)
+    return StoreSource(shards, range(shards.shape[3]))
+
+
+def _lazy(place: Place, manifest: Manifest, name: str, mask: np.ndarray) -> xr.Variable:
+    dense = _source(place, manifest, name)
+    shards, metadata = dense.shards, manifest.arrays[name]
+    width, dtype, measured = shards.shape[3], shards.dtype, int(np.count_nonzero(mask))
+    grid = Grid(mask, choose_chunks(mask.shape, width * dtype.itemsize, shards.shard[:3], measured))
+    if name in manifest.facts["verbatim"]:
+        return _variable(metadata, whole_array(dense, grid, (width,)[: shards.ndim - 3], dtype))
+    ragged = name + POINTS in manifest.arrays
+    source = _with_points(place, manifest, name + POINTS, dense, mask) if ragged else dense
+    exact = name not in manifest.facts["gaps"]
     plan = SourcePlan(source=source, width=width, dtype=dtype, exact=exact)
-    data = dask_array(Stream(plan, Grid(mask, blocks)), "read", shards.ndim == 3)
-    return _variable(manifest.arrays[name], data)
+    return _variable(metadata, dask_array(Stream(plan, grid), "read", shards.ndim == 3))
+
+
+def _with_points(
+    place: Place, manifest: Manifest, group: str, dense: StoreSource, mask: np.ndarray
+) -> StoredRagged:
+    facts, place = manifest.arrays[group]["attributes"][KEY], place / group
+    inside = (key.partition("/") for key in manifest.arrays)
+    arrays = {
+        name: manifest.arrays[f"{top}/{name}"] for top, _, name in inside if top == group and name
+    }
+    axis = {
+        name.removeprefix("channel_"): read_array(place / name, metadata)
+        for name, metadata in arrays.items()
+        if name.startswith("channel_")
+    }
+    shards = PointShards.stored(place, manifest.stamp, arrays, facts["longest"])
+    binning = Binning.from_arrays(axis, facts["rule"])
+    return StoredRagged(StoredPoints(shards, mask, facts), binning, dense)

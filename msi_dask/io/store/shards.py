@@ -10,8 +10,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from msi_dask.engine.blocks import Chunks, block_bytes, choose_chunks, regular_chunks
+from msi_dask.engine.blocks import Chunks, Region, block_bytes, choose_chunks, regular_chunks
 from msi_dask.engine.plan import missing_value
+from msi_dask.io.atomic import unseen_by_worker
 from msi_dask.io.store import chunks
 from msi_dask.io.store.places import Place
 
@@ -87,9 +88,21 @@ class Shards:
     def key(self, index: Index) -> str:
         return chunks.chunk_key((*index, 0)[: self.ndim])
 
+    def index(self, region: Region) -> Index:
+        return tuple(side.start // step for side, step in zip(region, self.shard, strict=False))
+
+    def has(self, index: Index) -> bool:
+        """Whether this save has written the shard."""
+        try:
+            with self.open(index, range(0)):
+                return True
+        except chunks.Damaged:
+            return False
+
     def write(self, index: Index, block: np.ndarray, valid: np.ndarray) -> None:
         """Write the chunks of ``block (z, y, x, channel)`` that hold a ``valid`` pixel."""
-        self.place.write(self.key(index), self._encode(block, valid))
+        with unseen_by_worker(self.place):
+            self.place.write(self.key(index), self._encode(block, valid))
 
     def _encode(self, block: np.ndarray, valid: np.ndarray) -> Iterator[bytes]:
         bricks = []
@@ -100,7 +113,7 @@ class Shards:
         table, offset = np.full((*self.counts, 2), _ABSENT, "<u8"), 0
         chunk, step = np.empty(self.chunk, self.dtype), self.chunk[3]
         # Channel by channel, so that an ion image is one range of bytes.
-        for band, (at, pixels) in itertools.product(range(self.counts[3]), bricks):
+        for band, (at, pixels) in itertools.product(range(-(-block.shape[3] // step)), bricks):
             values = pixels[..., band * step : (band + 1) * step]
             if values.shape != self.chunk:
                 chunk.fill(missing_value(self.dtype))

@@ -1,0 +1,114 @@
+"""imzML 1.1 (Schramm et al. 2012): an XML header, and the arrays in a binary ``.ibd`` file."""
+
+import hashlib
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import xarray as xr
+
+from msi_dask.cube import SPACE, is_centroid, mz_values
+from msi_dask.errors import InputError, check_choice
+from msi_dask.io.export import imzml_text
+from msi_dask.io.export.spool import Spool, spool_points, spool_rows
+from msi_dask.io.ragged.points import Points
+from msi_dask.io.store.points import ragged_source
+
+
+def write_imzml(cube: xr.DataArray, path: Path, scratch: Path, mode: str | None) -> None:
+    """Write ``path`` and the ``.ibd`` beside it."""
+    mz, ragged, positions = mz_values(cube), ragged_source(cube), _positions(cube)
+    mode = mode or ("continuous" if ragged is None else "processed")
+    check_choice("mode", mode, ("continuous", "processed"))
+    types = (mz.dtype, np.result_type(cube.dtype, np.float32))
+    if mode == "continuous":
+        spool = spool_rows([cube], scratch)
+    elif ragged is None:
+        spool = spool_rows([cube], scratch, _Sparse(is_centroid(cube)))
+    else:
+        spool = spool_points(ragged.points, cube["mask"].values, scratch)
+        types = (_common(ragged.points.mz_dtype), _common(ragged.points.intensity_dtype))
+
+    facts = imzml_text.Facts(uuid.uuid4(), mode, types, positions, spool.pixels, cube.attrs)
+    with path.with_suffix(".ibd").open("wb") as file, path.open("wb") as header:
+        binary = _Binary(file)
+        binary.add(facts.identifier.bytes)
+        header.write(imzml_text.head(facts, "0" * 40))
+        if mode == "continuous":
+            places = _continuous(spool, binary, mz, types)
+        else:
+            places = _processed(spool, binary, mz if ragged is None else None, types)
+        header.writelines(imzml_text.spectra(facts, places))
+        header.write(imzml_text.TAIL)
+        header.seek(0)
+        header.write(imzml_text.head(facts, binary.digest.hexdigest().upper()))
+
+
+class _Binary:
+    def __init__(self, file: BinaryIO) -> None:
+        self.file, self.digest = file, hashlib.sha1(usedforsecurity=False)
+
+    def add(self, data: Any, dtype: np.dtype | None = None) -> int:
+        """Append ``data`` and return its offset."""
+        if dtype is not None:
+            data = np.ascontiguousarray(data, dtype.newbyteorder("<"))
+        offset = self.file.tell()
+        self.file.write(data)
+        self.digest.update(data)
+        return offset
+
+
+def _continuous(
+    spool: Spool, binary: _Binary, mz: np.ndarray, types: tuple[np.dtype, np.dtype]
+) -> Iterator[imzml_text.Spectrum]:
+    shared, size = binary.add(mz, types[0]), len(mz) * types[1].itemsize
+    for line in (lines[0] for lines in spool.lines() if lines[0] is not None):
+        start = binary.add(line.values, types[1])
+        for n, x in enumerate(line.x.tolist()):
+            yield imzml_text.Spectrum(line.z, line.y, x, len(mz), shared, start + n * size)
+
+
+def _processed(
+    spool: Spool, binary: _Binary, axis: np.ndarray | None, types: tuple[np.dtype, np.dtype]
+) -> Iterator[imzml_text.Spectrum]:
+    """With an ``axis``, the spooled m/z values are indices into it."""
+    for line in (lines[0] for lines in spool.lines() if lines[0] is not None):
+        for x, (mz, intensity) in zip(line.x.tolist(), line.values.spectra(), strict=True):
+            first = binary.add(mz if axis is None else axis[mz], types[0])
+            second = binary.add(intensity, types[1])
+            yield imzml_text.Spectrum(line.z, line.y, x, len(mz), first, second)
+
+
+class _Sparse:
+    """Leaves out zeros. Profile spectra keep those beside a peak, which give it its shape."""
+
+    def __init__(self, centroid: bool) -> None:
+        self.centroid = centroid
+
+    def __call__(self, rows: np.ndarray) -> Points:
+        keep = rows != 0
+        if not self.centroid:
+            keep[:, 1:] |= rows[:, :-1] != 0
+            keep[:, :-1] |= rows[:, 1:] != 0
+        return Points(keep.sum(axis=1), np.nonzero(keep)[1].astype(np.int32), rows[keep])
+
+
+def _common(dtype: np.dtype) -> np.dtype:
+    """A type that holds ``dtype`` exactly and that every reader knows."""
+    return dtype if dtype.name in imzml_text.TYPES else np.result_type(dtype, np.float32)
+
+
+def _positions(cube: xr.DataArray) -> list[list[int]]:
+    """The cube's own positions, moved up where they start below 1, as the format wants."""
+    found = []
+    for dim in SPACE:
+        at = cube[dim].values
+        if at.dtype.kind not in "iuf" or (at % 1).any() or len(np.unique(at)) < len(at):
+            raise InputError(
+                f"imzML needs distinct whole numbers for positions, which {dim} lacks. "
+                f"Set them with cube.assign_coords({dim}=range(1, {len(at) + 1}))."
+            )
+        found.append((at.astype(np.int64) + max(1 - int(at.min()), 0)).tolist())
+    return found

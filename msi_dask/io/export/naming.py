@@ -1,0 +1,37 @@
+"""What exported channels and pixels are called."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msi_dask.cube import SPACE
+
+
+def channel_names(array: xr.DataArray) -> list[str]:
+    """``798.541`` for an m/z, with as many decimals as tell all apart; else ``component 3``."""
+    if array.ndim == 3:
+        return [str(array.name or "value")]
+    dim, values = array.dims[3], array[array.dims[3]].values
+    if dim != "mz":
+        return [f"{dim} {value}" for value in values]
+    for decimals in range(4, 16):
+        names = [f"{value:.{decimals}f}" for value in values]
+        if len(set(names)) == len(names):
+            return names
+    return [f"{value:.4f} ({n})" for n, value in enumerate(values)]
+
+
+def pixel_columns(array: xr.DataArray, z: Any, y: Any, x: np.ndarray) -> dict[str, np.ndarray]:
+    """The position of the pixels at these indices, and their other coordinates."""
+    at = dict(zip(SPACE, np.broadcast_arrays(z, y, x), strict=True))
+    others = [n for n, c in array.coords.items() if c.dims and {*c.dims} <= {*SPACE}]
+    columns = {}
+    for name in dict.fromkeys(["x", "y", "z", *others]):
+        coord = array.coords[name].variable
+        if name != "mask":
+            columns[str(name)] = coord.values[tuple(at[str(dim)] for dim in coord.dims)]
+    if "source" in columns and "sources" in array.attrs:
+        names = np.array([entry["name"] for entry in array.attrs["sources"]])
+        columns["source"] = names[columns["source"]]
+    return columns

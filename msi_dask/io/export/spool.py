@@ -1,0 +1,154 @@
+"""From blocks that are computed in parallel to one stream of pixels in reading order.
+
+Each task writes its block to a file of its own, line by line. The exporter then takes the lines in
+the order z, y, x, so its output does not depend on the blocks, and holds one line of one block.
+"""
+
+import functools
+import itertools
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.engine.blocks import Chunks, Grid
+from msi_dask.engine.gathering import gather
+from msi_dask.engine.graph import stream_of
+from msi_dask.engine.plan import missing_value
+from msi_dask.engine.reductions import NO_PIXELS
+from msi_dask.engine.verbatim import each_whole_block
+from msi_dask.errors import InputError
+from msi_dask.io.atomic import replacing, unseen_by_worker
+from msi_dask.io.ragged.points import PointReader, PointSource, batches, join
+from msi_dask.io.ragged.source import point_chunks
+from msi_dask.io.store.points import each_point_block
+
+
+class Line(NamedTuple):
+    """Pixels of one row of the image. Positions are indices into the cube."""
+
+    z: int
+    y: int
+    x: np.ndarray
+    values: Any
+
+
+class _Part(NamedTuple):
+    path: Path
+    offsets: np.ndarray
+    """Where in the file each line ``(z, y)`` of the block starts; −1 if it is empty."""
+    pixels: int
+
+
+@dataclass
+class Spool:
+    grid: Grid
+    parts: list[dict[tuple[int, ...], _Part]]
+    """For each array, by block."""
+
+    @property
+    def pixels(self) -> int:
+        """How many pixels the first array has."""
+        return sum(part.pixels for part in self.parts[0].values())
+
+    def lines(self) -> Iterator[list[Line | None]]:
+        """The same line of each array. A block's file is deleted after its last line."""
+        blocks = sorted({index for parts in self.parts for index in parts})
+        for i, layer in itertools.groupby(blocks, lambda index: index[0]):
+            rows = [list(row) for _, row in itertools.groupby(layer, lambda index: index[1])]
+            for z, row in itertools.product(range(self.grid.chunks[0][i]), rows):
+                for y, index in itertools.product(range(self.grid.chunks[1][row[0][1]]), row):
+                    lines = [_take(parts.get(index), z, y) for parts in self.parts]
+                    if any(lines):
+                        yield lines
+
+
+def spool_rows(
+    arrays: Iterable[xr.DataArray], folder: Path, convert: Callable[[np.ndarray], Any] = np.asarray
+) -> Spool:
+    """Compute cubes and images on the same pixels. A line's values are ``convert(rows)``."""
+    arrays = list(arrays)
+    chunks = stream_of(max(arrays, key=lambda array: array.nbytes)).grid.chunks
+    actions = (functools.partial(_spool_rows, folder, n, convert) for n in range(len(arrays)))
+    tasks = map(functools.partial(each_whole_block, chunks=chunks, label="export"), arrays, actions)
+    return _compute(tasks, arrays[0]["mask"].values, chunks)
+
+
+def spool_points(points: PointSource, mask: np.ndarray, folder: Path) -> Spool:
+    """Like `spool_rows`, with `Points` for values."""
+    chunks, action = point_chunks(points), functools.partial(_spool_points, folder, points.longest)
+    return _compute([each_point_block(points, Grid(mask, chunks), action, "export")], mask, chunks)
+
+
+def aligned(lines: list[Line | None], arrays: Iterable[xr.DataArray]) -> Line:
+    """One line with the rows of every array, blank where an array lacks a pixel."""
+    present = [line for line in lines if line is not None]
+    x, values = functools.reduce(np.union1d, (line.x for line in present)), []
+    for line, array in zip(lines, arrays, strict=True):
+        if line is not None and len(line.x) == len(x):
+            values.append(line.values)
+            continue
+        rows = np.full(
+            (len(x), *(array.shape[3:] or (1,))), missing_value(array.dtype), array.dtype
+        )
+        if line is not None:
+            rows[np.searchsorted(x, line.x)] = line.values
+        values.append(rows)
+    return Line(present[0].z, present[0].y, x, values)
+
+
+def _compute(tasks: Iterable[Mapping[Any, Any]], mask: np.ndarray, chunks: Chunks) -> Spool:
+    spool = Spool(Grid(mask, chunks), gather(*tasks).compute())
+    if not spool.pixels:
+        raise InputError(NO_PIXELS)
+    return spool
+
+
+def _spool_rows(
+    folder: Path,
+    number: int,
+    convert: Callable[[np.ndarray], Any],
+    region: engine.Region,
+    block: np.ndarray,
+    valid: np.ndarray,
+) -> _Part:
+    return _write(folder, number, region, valid, lambda z, y, x: convert(block[z, y, x]))
+
+
+def _spool_points(
+    folder: Path, longest: int, region: engine.Region, reader: PointReader, valid: np.ndarray
+) -> _Part:
+    def line(z: int, y: int, x: np.ndarray) -> Any:
+        pixels = (z * valid.shape[1] + y) * valid.shape[2] + x
+        return join([read(batch) for batch in batches(pixels, longest)])
+
+    with reader.open(np.flatnonzero(valid)) as read:
+        return _write(folder, 0, region, valid, line)
+
+
+def _write(
+    folder: Path, number: int, region: engine.Region, valid: np.ndarray, line: Callable[..., Any]
+) -> _Part:
+    corner = [side.start for side in region]
+    path, offsets = folder / "-".join(map(str, (number, *corner))), np.full(valid.shape[:2], -1)
+    with unseen_by_worker(folder), replacing(path) as temporary, temporary.open("wb") as file:
+        for z, y in np.argwhere(valid.any(axis=2)).tolist():
+            x, offsets[z, y] = np.flatnonzero(valid[z, y]), file.tell()
+            pickle.dump(Line(z + corner[0], y + corner[1], x + corner[2], line(z, y, x)), file, 5)
+    return _Part(path, offsets, int(np.count_nonzero(valid)))
+
+
+def _take(part: _Part | None, z: int, y: int) -> Line | None:
+    if part is None or part.offsets[z, y] < 0:
+        return None
+    with part.path.open("rb") as file:
+        file.seek(part.offsets[z, y])
+        line, last = pickle.load(file), not file.read(1)
+    if last:
+        part.path.unlink()
+    return line

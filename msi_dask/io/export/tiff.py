@@ -1,0 +1,92 @@
+"""OME-TIFF: a plane for each section and channel."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import SPACE
+from msi_dask.engine.graph import stream_of
+from msi_dask.engine.plan import SourcePlan, missing_value
+from msi_dask.errors import InputError
+from msi_dask.io.export.naming import channel_names
+from msi_dask.io.store.reading import stored_source
+from msi_dask.io.store.source import StoreSource
+from msi_dask.io.store.writing import save
+
+_LARGEST_CLASSIC = 2**31  # with room for tags; some programs read offsets as signed
+_PIXELS_AT_ONCE = 2**12
+
+
+def write_tiff(array: xr.DataArray, path: Path, scratch: Path) -> None:
+    import tifffile
+
+    metadata: dict[str, Any] = {"axes": "ZCYX", "Channel": {"Name": channel_names(array)}}
+    sizes = _pixel_sizes(array)
+    for dim, size in sizes.items():
+        metadata |= {f"PhysicalSize{dim.upper()}": size, f"PhysicalSize{dim.upper()}Unit": "µm"}
+    known = "x" in sizes and "y" in sizes
+    per_cm = (
+        {"resolution": (1e4 / sizes["x"], 1e4 / sizes["y"]), "resolutionunit": 3} if known else {}
+    )
+
+    # Planes cut across all blocks, and a store is what can be read that way.
+    plan, mask = stream_of(array).plan, array["mask"].values
+    source = plan.source if isinstance(plan, SourcePlan) else None
+    if not isinstance(source, StoreSource):
+        stored = save(array, scratch / "planes.zarr")
+        source, mask = stored_source(scratch / "planes.zarr"), stored["mask"].values
+    dtype = _plane_type(array.dtype)
+    tifffile.imwrite(
+        path,
+        (plane.astype(dtype, copy=False) for plane in _planes(source, mask)),
+        shape=(mask.shape[0], len(source.channels), *mask.shape[1:]),
+        dtype=dtype,
+        ome=True,
+        bigtiff=array.size * dtype.itemsize > _LARGEST_CLASSIC,
+        photometric="minisblack",
+        compression="zlib",
+        compressionargs={"level": 1},
+        metadata=metadata,
+        **per_cm,
+    )
+
+
+def _planes(source: StoreSource, mask: np.ndarray) -> Iterator[np.ndarray]:
+    dtype, (_, height, width) = source.shards.dtype, mask.shape
+    step = max(engine.block_bytes() // (height * width * dtype.itemsize), 1)
+    for z in range(len(mask)):
+        pixels = np.flatnonzero(mask[z])
+        for start in range(0, len(source.channels), step):
+            group = StoreSource(source.shards, source.channels[start : start + step])
+            planes = np.full((len(group.channels), height * width), missing_value(dtype), dtype)
+            region = (slice(z, z + 1), slice(0, height), slice(0, width))
+            with group.reader(region).open(pixels) as read:
+                for first in range(0, len(pixels), _PIXELS_AT_ONCE):
+                    batch = pixels[first : first + _PIXELS_AT_ONCE]
+                    planes[:, batch] = read(batch).T
+            yield from planes.reshape(-1, height, width)
+
+
+def _plane_type(dtype: np.dtype) -> np.dtype:
+    """OME has neither booleans, nor 16-bit floats, nor 64-bit integers."""
+    wider = {"bool": "uint8", "float16": "float32", "int64": "float64", "uint64": "float64"}
+    return np.dtype(wider.get(dtype.name, dtype.name))
+
+
+def _pixel_sizes(array: xr.DataArray) -> dict[str, float]:
+    """In µm, allowing for a slice that takes every n-th pixel."""
+    sizes, known = {}, array.attrs.get("pixel_size") or {}
+    for dim in SPACE:
+        at = array[dim].values
+        steps = np.unique(np.diff(at)) if at.dtype.kind in "iu" else ()
+        if len(steps) > 1 and dim != "z":
+            raise InputError(
+                f"An image needs evenly spaced pixels, and {dim} has gaps. Use md.subset."
+            )
+        if known.get(dim) and len(steps) <= 1:
+            sizes[dim] = float(known[dim] * (abs(steps[0]) if len(steps) else 1))
+    return sizes

@@ -1,0 +1,152 @@
+"""The tasks that write one cube or image, or its points, and what follows when they are done."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from msi_dask import engine
+from msi_dask.engine.blocks import Grid, PackedMask, region_shape
+from msi_dask.engine.graph import stream_of
+from msi_dask.engine.plan import SourcePlan
+from msi_dask.engine.verbatim import each_whole_block, is_blank, unpacked
+from msi_dask.io.atomic import PARTIAL
+from msi_dask.io.store import chunks
+from msi_dask.io.store.contents import storable
+from msi_dask.io.store.manifest import KEY, group_metadata
+from msi_dask.io.store.places import Place
+from msi_dask.io.store.points import PointShards, each_point_block, ragged_source
+from msi_dask.io.store.shards import Index, Shards
+from msi_dask.io.store.source import StoreSource
+
+
+class Report(NamedTuple):
+    """What a task tells of its block."""
+
+    mask: PackedMask
+    pixels: int
+    irregular: bool
+    """Whether it holds values for which stages skip a pixel: a single NaN, a negative integer."""
+
+    def valid(self) -> np.ndarray:
+        return unpacked(self.mask)
+
+
+class PixelWriter:
+    def __init__(self, array: xr.DataArray, place: Place, stamp: bytes) -> None:
+        self.array, self.stream = array, stream_of(array)
+        dtype = array.dtype.newbyteorder("=")
+        self.shards = Shards.planned(place, stamp, array.shape, dtype, self.stream.grid.chunks)
+        self.reports: dict[Index, Report] = {}
+        self.has_gaps = False
+
+    @property
+    def is_verbatim(self) -> bool:
+        """Whether reading it through the engine would change it."""
+        converted = self.shards.dtype != self.stream.plan.dtype
+        return converted or any(report.irregular for report in self.reports.values())
+
+    def tasks(self) -> dict[Index, Delayed]:
+        shards, plan = self.shards, self.stream.plan
+        # The engine has looked for NaN in what it reads from a file, but not in a stage's output.
+        checked = isinstance(plan, SourcePlan) and hasattr(plan.source, "paths")
+        action = functools.partial(_save, shards, checked)
+        tasks = each_whole_block(self.array, action, shards.blocks, "save")
+        grid = Grid(self.stream.grid.mask, shards.blocks)
+        for index in _finished([shards], tasks):
+            region = grid.region(index)
+            mask = PackedMask(grid.mask[region])
+            tasks[index] = engine.later(_recall, shards, checked, region, mask)
+        return tasks
+
+    def finish(self, mask: np.ndarray) -> dict[str, Any]:
+        """Complete the array for the store's ``mask``, and return its metadata."""
+        shards = self.shards
+        self.has_gaps = sum(r.pixels for r in self.reports.values()) < np.count_nonzero(mask)
+        if self.has_gaps:  # a missing shard must always mean damage
+            for index in set(Grid(mask, shards.blocks).occupied) - set(self.reports):
+                shards.write(index, np.empty((0, 0, 0, 0), shards.dtype), np.empty((0, 0, 0), bool))
+        return _seal(shards.place, shards.metadata(self.array.dims, storable(self.array.attrs)))
+
+
+class PointWriter:
+    def __init__(self, cube: xr.DataArray, place: Place, stamp: bytes) -> None:
+        source = ragged_source(cube)
+        assert source is not None
+        self.points, self.binning, self.place = source.points, source.binning, place
+        self.shards = PointShards.planned(place, stamp, source.points)
+        self.grid = Grid(stream_of(cube).grid.mask, self.shards.lengths.blocks)
+        self.reports: dict[Index, int] = {}
+
+    def tasks(self) -> dict[Index, Delayed]:
+        tasks = each_point_block(self.points, self.grid, self.shards.write, "save-points")
+        for index in _finished(self.shards.arrays.values(), tasks):
+            tasks[index] = engine.later(_count_points, self.shards, index)
+        return tasks
+
+    def finish(self) -> dict[str, Any]:
+        """The metadata of the group and its arrays, by their paths from the group."""
+        arrays = {n: _seal(self.place / n, meta) for n, meta in self.shards.metadata().items()}
+        for name, values in self.binning.arrays().items():
+            name = f"channel_{name}"
+            arrays[name] = chunks.write_array(self.place / name, values, ["channel"], {})
+        facts = {
+            "rule": self.binning.rule,
+            "n_points": sum(self.reports.values()),
+            "longest": int(self.points.longest),
+            "merges_scans": bool(self.points.merges_scans),
+        }
+        chunks.write_metadata(self.place, group_metadata({KEY: facts}, arrays))
+        return {"": group_metadata({KEY: facts}, {})} | {f"/{n}": m for n, m in arrays.items()}
+
+
+def _finished(arrays: Iterable[Shards], blocks: Iterable[Index]) -> list[Index]:
+    """Make the arrays' folders, and find the blocks that an interrupted save has left in all."""
+    done = list(blocks)
+    for shards in arrays:
+        shards.place.create()
+        present = set(shards.place.names())
+        done = [index for index in done if shards.key(index) in present and shards.has(index)]
+    return done
+
+
+def _seal(place: Place, metadata: dict[str, Any]) -> dict[str, Any]:
+    for name in place.names():
+        if name.startswith(PARTIAL):  # left by a worker that died
+            place.delete(name)
+    chunks.write_metadata(place, metadata)
+    return metadata
+
+
+def _save(
+    shards: Shards, checked: bool, region: engine.Region, block: np.ndarray, valid: np.ndarray
+) -> Report:
+    shards.write(shards.index(region), block, valid)
+    return _report(block, valid, checked)
+
+
+def _recall(shards: Shards, checked: bool, region: engine.Region, mask: PackedMask) -> Report:
+    """The report on a block that is in the store already."""
+    source = StoreSource(shards, range(1 if checked else shards.shape[3]))
+    pixels, shape = np.arange(np.prod(mask.shape)), region_shape(region)
+    with source.reader(region).open(pixels) as read:
+        block, valid = read(pixels).reshape(*shape, -1), unpacked(mask)
+    return _report(block, valid & ~is_blank(block, valid), checked)
+
+
+def _report(block: np.ndarray, valid: np.ndarray, checked: bool) -> Report:
+    irregular = False
+    if block.dtype.kind == "i" and not checked:
+        irregular = bool((block[valid] < 0).any())
+    elif block.dtype.kind == "f" and not checked:
+        with np.errstate(all="ignore"):  # the fastest way to find rows that may have a NaN
+            sums = block.reshape(valid.size, -1) @ np.ones(block.shape[3], block.dtype)
+        irregular = bool(np.isnan(block[valid & np.isnan(sums).reshape(valid.shape)]).any())
+    return Report(PackedMask(valid), int(np.count_nonzero(valid)), irregular)
+
+
+def _count_points(shards: PointShards, index: Index) -> int:
+    return int(shards.read_lengths(index).sum())
