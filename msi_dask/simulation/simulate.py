@@ -18,6 +18,7 @@ from msi_dask.errors import (
 )
 from msi_dask.simulation.anatomy import Anatomy, organ, phantom
 from msi_dask.simulation.chemistry import Chemistry, Peaks, true_peaks
+from msi_dask.simulation.ragged import ragged_source
 from msi_dask.simulation.source import Acquisition, LabelSource, SpectrumSource
 
 __all__ = ["simulate"]
@@ -170,9 +171,15 @@ def simulate(
         "representation": "centroid" if centroid else "profile",
     }
     source = SpectrumSource(labels, origin, chemistry, acquisition)
-    cube = engine.source_cube(source, peaks.axis, mask, origin=origin, attrs=attrs)
+    if representation == "ragged":
+        scatter = check_number("jitter", _or(jitter, 3), 0, 1e4)
+        spurious = check_int("n_noise_peaks", _or(n_noise_peaks, 0), 0)
+        cube = ragged_source(source, mask, scatter, spurious).cube(origin, attrs)
+    else:
+        cube = engine.source_cube(source, peaks.axis, mask, origin=origin, attrs=attrs)
     classes = engine.source_cube(LabelSource(labels), np.zeros(1), mask, origin=origin)
     image = engine.map_image(classes, _first_channel, dtype=np.int32)
+    image.attrs["n_segments"] = len(tree)
     variables = {"intensity": cube.variable, "labels": image.variable, **_truth(peaks, tree)}
     coords = {name: coord.variable for name, coord in cube.coords.items()}
     result = xr.Dataset(variables).assign_coords(coords | {"segment": np.arange(len(tree))})

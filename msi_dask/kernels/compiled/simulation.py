@@ -10,7 +10,7 @@ from msi_dask.kernels.compiled.options import jit
 
 TABLE, RUN = 2**16, 512
 _KNOTS = 8
-_GAIN, _DRIFT, _KNOT, _BINS, _IONS, _COUNTS, _JITTER, _SPURIOUS = (i << 32 for i in range(8))
+_GAIN, _DRIFT, _KNOT, _BINS, _IONS, _GAPS, _JITTER, _SPURIOUS = (i << 32 for i in range(8))
 
 
 @jit
@@ -135,3 +135,43 @@ def centroids(
         if noise > 0:
             _add_noise(row, noise, False, key, normals)
     return rows
+
+
+@jit
+def points(
+    keys: np.ndarray,
+    rows: np.ndarray,
+    mz: np.ndarray,
+    normals: np.ndarray,
+    errors: tuple[float, float],
+    n_spurious: int,
+    span: tuple[float, float],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Lengths, m/z and intensities of the non-zero ``rows``, merged with spurious points."""
+    (drift, jitter), (low, high) = errors, span
+    lengths, places = np.empty(len(keys), np.int64), np.empty(n_spurious + 1)
+    out = np.empty(len(keys) * (len(mz) + n_spurious))
+    intensity, n = np.empty(len(out), np.float32), 0
+    for i in range(len(keys)):
+        key, first, total = keys[i], n, 0.0
+        for k in range(len(places)):  # exponential gaps give uniform points in ascending order
+            a, b = _normal(key, _GAPS + 2 * k, normals), _normal(key, _GAPS + 2 * k + 1, normals)
+            total += a * a + b * b
+            places[k] = total
+        ppm, k, step = drift * _normal(key, _DRIFT, normals), 0, (high - low) / total
+        for j in range(len(mz) + 1):
+            at = np.inf
+            if j < len(mz):
+                at = mz[j] * (1 + 1e-6 * (ppm + jitter * _normal(key, _JITTER + j, normals)))
+            while k < n_spurious and low + step * places[k] < at:
+                out[n] = low + step * places[k]
+                intensity[n] = np.rint(1 + 3 * abs(_normal(key, _SPURIOUS + k, normals)))
+                n, k = n + 1, k + 1
+            if j < len(mz) and rows[i, j] > 0:
+                here = n
+                while here > first and out[here - 1] > at:  # jitter may swap close peaks
+                    out[here], intensity[here] = out[here - 1], intensity[here - 1]
+                    here -= 1
+                out[here], intensity[here], n = at, rows[i, j], n + 1
+        lengths[i] = n - first
+    return lengths, out[:n], intensity[:n]

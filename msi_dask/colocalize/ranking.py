@@ -1,0 +1,107 @@
+"""SoRC: ranks ways to group ions when no truth is known (Wüllems 2020, §4.2.7)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.colocalize.clustering import OPTIONS, check_count, cluster, quality
+from msi_dask.colocalize.measures import MEASURES, Images, to_distance
+from msi_dask.colocalize.similarity import Setup
+from msi_dask.cube import as_cube
+from msi_dask.errors import InputError, check_choice, check_int
+from msi_dask.peaks.summary import within
+
+__all__ = ["rank_groupings"]
+
+_METHODS = ("average_linkage", "affinity_propagation", "louvain")
+_SCALES = (None, (0, 1, 2), (0, 2, 4))
+_INDICES = ["silhouette", "calinski_harabasz"]
+
+
+def rank_groupings(
+    cube: xr.DataArray,
+    *,
+    measures: Sequence[str] | None = None,
+    methods: Sequence[str] = _METHODS,
+    where: xr.DataArray | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Try the set-ups of `group_ions` on a peak table, and rank them (SoRC; Wüllems 2020, §4.2.7).
+
+    Each measure is tried with and without preparation, and at three sets of scales if it takes
+    them: 46 set-ups for each method. This computes at once.
+
+    Parameters
+    ----------
+    measures
+        By default all thirteen of `similarity`.
+    methods
+        Any of `group_ions` that find their own number of groups. Graphs use the rule
+        ``"er_stat"``.
+    where
+        A boolean image of the pixels to use.
+
+    Returns
+    -------
+    A table with the best ``score`` of each ``method`` first. The score is the mean of the ranks of
+    ``silhouette`` and ``calinski_harabasz``, each as a share of the set-ups, so it compares only
+    within a method. One catch-all group can score well: look at ``n_groups`` and ``size_ratio``.
+    """
+    cube, seed = within(as_cube(cube), where), check_int("seed", seed, 0)
+    methods = _names("methods", methods, OPTIONS)
+    for method in methods:
+        check_count(method, None, cube.shape[3])
+    if cube.shape[3] < 3:
+        raise InputError(f"Ranking needs at least three channels; got {cube.shape[3]}.")
+    setups = [
+        Setup(measure, scales, prepare)
+        for measure in _names("measures", MEASURES if measures is None else measures, MEASURES)
+        for scales in (_SCALES if "scales" in MEASURES[measure].options else _SCALES[:1])
+        for prepare in (False, True)
+    ]
+    for setup in setups:
+        setup.check_size(cube)
+
+    images = Images(cube)
+    vectors = {False: images.vectors(), True: images.prepared.vectors()}
+    trials = [
+        engine.later(_try, setup, setup.compare(images), vectors[setup.prepare], methods, seed)
+        for setup in setups
+    ]
+    table = pd.DataFrame([row for rows in dask.compute(*trials) for row in rows])
+    table["method"] = pd.Categorical(table["method"], methods)
+    return score(table).sort_values(["method", "score"], ascending=[True, False], ignore_index=True)
+
+
+def score(table: pd.DataFrame) -> pd.DataFrame:
+    """Ties share their rank, and an undefined index ranks last."""
+    indices = table[_INDICES].round(9).groupby(table["method"], observed=True)
+    ranks = indices.rank(na_option="top", pct=True)
+    return table.join(ranks.add_suffix("_rank")).assign(score=ranks.mean(axis=1))
+
+
+def _names(what: str, names: Any, choices: Any) -> list[str]:
+    names = [names] if isinstance(names, str) else list(dict.fromkeys(names))
+    for name in names or [None]:
+        check_choice(f"Each of {what}", name, choices)
+    return names
+
+
+def _try(
+    setup: Setup, values: np.ndarray, vectors: np.ndarray, methods: list[str], seed: int
+) -> list[dict[str, Any]]:
+    rows, distance = [], to_distance(values, setup.measure)
+    for method in methods:
+        group, _ = cluster(values, setup.measure, method, seed, rule="er_stat")
+        indices = quality(group, distance, vectors)
+        rows.append(
+            {"method": method, "measure": setup.measure, "scales": setup.scales}
+            | {"prepare": setup.prepare, "n_groups": int(group.max()) + 1}
+            | {name: indices[name] for name in ("size_ratio", *_INDICES)}
+        )
+    return rows

@@ -1,0 +1,56 @@
+"""Simulated centroids with m/z values of their own, as a processed-mode file holds them."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from msi_dask import engine
+from msi_dask.io.ragged.binning import Binning
+from msi_dask.io.ragged.points import PointReader, Points, PointSource
+from msi_dask.io.ragged.source import RaggedSource
+from msi_dask.simulation.chemistry import true_peaks
+from msi_dask.simulation.source import SpectrumReader, SpectrumSource, normal_table
+
+
+def ragged_source(
+    table: SpectrumSource, mask: np.ndarray, jitter: float, n_spurious: int
+) -> RaggedSource:
+    """The centroids of ``table`` as points, seen through a window around each true peak."""
+    ppm = 1 + 5 * math.hypot(jitter, table.acquisition.drift)
+    binning = Binning.around(true_peaks(table.chemistry).mz, ppm=ppm)
+    return RaggedSource(_SimulatedPoints(table, mask, jitter, n_spurious), binning)
+
+
+class _SimulatedPoints(PointSource):
+    mz_dtype, intensity_dtype = np.dtype(np.float64), np.dtype(np.float32)
+
+    def __init__(
+        self, table: SpectrumSource, mask: np.ndarray, jitter: float, n_spurious: int
+    ) -> None:
+        self.table, self.mask, self.jitter, self.n_spurious = table, mask, jitter, n_spurious
+        # Upper bounds, since a peak of height 0 leaves no point.
+        self.longest = len(true_peaks(table.chemistry).mz) + n_spurious
+        self.n_points = self.longest * int(np.count_nonzero(mask))
+
+    def reader(self, region: engine.Region) -> PointReader:
+        return _Reader(self.table.reader(region), self.jitter, self.n_spurious)
+
+
+@dataclass
+class _Reader:
+    table: SpectrumReader
+    jitter: float
+    n_spurious: int
+
+    @contextlib.contextmanager
+    def open(self, pixels: np.ndarray) -> Iterator[Callable[[np.ndarray], Points]]:
+        from msi_dask.kernels.compiled.simulation import points
+
+        chemistry, keys = self.table.chemistry, self.table.keys().ravel()
+        errors = (self.table.acquisition.drift, self.jitter)
+        rest = (true_peaks(chemistry).mz, normal_table(), errors, self.n_spurious)
+        with self.table.open(pixels) as read:
+            yield lambda at: Points(*points(keys[at], read(at), *rest, chemistry.mz_range))
