@@ -11,6 +11,7 @@ from msi_dask import engine
 from msi_dask.cube import channel_axis, components, fitted_channels, log_choice, voxel_size
 from msi_dask.errors import InputError, check_int
 from msi_dask.kernels import covariance, moments
+from msi_dask.kernels.centers import unit_rows
 
 CHANNEL = "channel"
 """In `lazy_model`, stands for the input's last dimension."""
@@ -18,7 +19,10 @@ CHANNEL = "channel"
 MOST_FOR_COVARIANCE = 4096
 """The most channels whose covariance matrix is formed unasked. It then takes 134 MB."""
 
+METRICS = ("euclidean", "cosine", "correlation")
+
 _LEAST_SAMPLE = 256
+_MOST_NEGATIVE = 0.5  # of the positive intensity; centred data have 1
 
 
 def count_components(n_components: int | None, cube: xr.DataArray, default: int = 20) -> int:
@@ -39,6 +43,24 @@ def sample_size(sample: int | None, width: int, most: int, budget: int = 2**27) 
     if sample is not None:
         return check_int("sample", sample)
     return min(most, max(budget // (4 * width), _LEAST_SAMPLE))
+
+
+def in_metric(cube: xr.DataArray, metric: str) -> xr.DataArray:
+    """``cube``, or for cosine and correlation one whose Euclidean distances are √(2 − 2ρ)."""
+    if metric in ("cosine", "correlation"):
+        return engine.map_pixels(cube, unit_rows, metric == "correlation")
+    return cube
+
+
+def nonnegative(rows: np.ndarray, method: str) -> np.ndarray:
+    """``rows`` without the negative values that smoothing leaves. Centred data are refused."""
+    clipped = np.maximum(rows, 0)
+    if (clipped - rows).sum() > _MOST_NEGATIVE * clipped.sum():
+        raise InputError(
+            f"{method} needs non-negative data, but much of these is negative. Pass intensities "
+            "and not scores, and scale them with center=False."
+        )
+    return clipped
 
 
 def precision(cube: xr.DataArray) -> float:

@@ -17,13 +17,17 @@ from msi_dask.cube import (
 from msi_dask.errors import InputError, check_choice, check_finite, check_int
 from msi_dask.kernels import neighbourhoods as hoods
 from msi_dask.kernels import scaling
-from msi_dask.kernels.centers import unit_rows
 from msi_dask.kernels.fastmap import axis_map, find_pivots
-from msi_dask.reduce.common import CHANNEL, lazy_model, sample_size, window_radii
+from msi_dask.reduce.common import (
+    CHANNEL,
+    METRICS,
+    in_metric,
+    lazy_model,
+    sample_size,
+    window_radii,
+)
 
 __all__ = ["fastmap"]
-
-METRICS = ("euclidean", "cosine", "correlation", "cityblock")
 
 _SAMPLE = 2048
 _SAMPLE_BYTES = 2**25
@@ -72,7 +76,7 @@ def fastmap(
     `apply` embeds other data along the same axes.
     """
     check_choice("weights", weights, ("gaussian", "adaptive"))
-    check_choice("metric", metric, METRICS)
+    check_choice("metric", metric, (*METRICS, "cityblock"))
     cube = engine.reusable(cube)
     channels = cube.shape[3]
     n = check_int("n_components", min(20, channels) if n_components is None else n_components)
@@ -85,7 +89,7 @@ def fastmap(
             "Lower the radius, or reduce the channels first with md.extract_peaks or md.pca."
         )
 
-    alpha, spectra = hoods.gaussian_weights(offsets), _compared(cube, metric)
+    alpha, spectra = hoods.gaussian_weights(offsets), in_metric(cube, metric)
     windows = engine.map_neighbours(
         spectra, hoods.windows_of, alpha, offsets=offsets, axis=components(width), tile=256
     )
@@ -106,7 +110,7 @@ def apply_fastmap(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
     distance = _Distance(
         hoods.gaussian_weights(offsets), model.attrs["weights"] == "adaptive", metric
     )
-    centred = engine.map_pixels(_compared(cube, metric), scaling.subtract, model.center)
+    centred = engine.map_pixels(in_metric(cube, metric), scaling.subtract, model.center)
     embedding = engine.map_neighbours(
         centred,
         hoods.embed_windows,
@@ -121,12 +125,6 @@ def apply_fastmap(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
 
 def _offsets(radii: Sequence[int]) -> np.ndarray:
     return np.indices([2 * steps + 1 for steps in radii]).reshape(3, -1).T - np.array(radii)
-
-
-def _compared(cube: xr.DataArray, metric: str) -> xr.DataArray:
-    if metric in ("cosine", "correlation"):
-        return engine.map_pixels(cube, unit_rows, metric == "correlation")
-    return cube
 
 
 class _Distance(NamedTuple):

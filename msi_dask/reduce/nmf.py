@@ -9,7 +9,6 @@ import xarray as xr
 from msi_dask import engine
 from msi_dask.cube import as_cube, check_same_channels, components, record, with_images
 from msi_dask.errors import (
-    InputError,
     check_choice,
     check_finite,
     check_int,
@@ -27,7 +26,6 @@ __all__ = ["nmf"]
 _OPTIONS = {"frobenius": (), "sparse": ("penalty",), "hoyer": ("sparseness",), "kl": (), "plsa": ()}
 _FOR_COUNTS = ("kl", "plsa")
 _SAMPLE, _SAMPLE_BYTES = 4096, 2**25
-_MOST_NEGATIVE = 0.5  # of the positive intensity; centred data have 1
 
 
 def nmf(
@@ -144,12 +142,7 @@ def _start(
     sample: engine.Sample, n: int, objective: Objective, penalty: float, tolerance: float, seed: int
 ) -> _State:
     check_finite(sample.rows)
-    rows = np.maximum(sample.rows, 0)
-    if (rows - sample.rows).sum() > _MOST_NEGATIVE * rows.sum():
-        raise InputError(
-            "NMF needs non-negative data, but much of these is negative. Pass intensities and "
-            "not scores, and scale them with center=False."
-        )
+    rows = common.nonnegative(sample.rows, "NMF")
     unit = float(np.sqrt(np.square(rows, dtype=np.float64).mean())) or 1.0
     objective = objective._replace(ridge=penalty * rows.shape[1], lasso=penalty, shrink=penalty)
     loadings, _, settled = factorization.fit_rows(rows / unit, n, objective, tolerance, seed)

@@ -1,0 +1,202 @@
+"""Any estimator with scikit-learn's interface, fitted to a cube and applied to every pixel."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import as_cube, as_image, components, record
+from msi_dask.engine.matrix import in_turn
+from msi_dask.engine.reductions import NO_PIXELS
+from msi_dask.errors import InputError, check_choice, check_int, check_options, warn
+from msi_dask.reduce.common import sample_size
+
+__all__ = ["fit", "predict"]
+
+_OUTPUTS = ("predict", "predict_proba", "transform", "decision_function", "score_samples")
+_LEAST_BATCH = 1024
+
+
+def fit(
+    cube: xr.DataArray,
+    estimator: Any,
+    *,
+    labels: xr.DataArray | None = None,
+    method: str = "sample",
+    sample: int | None = None,
+    max_passes: int | None = None,
+    seed: int = 0,
+) -> Any:
+    """A fitted copy of a scikit-learn estimator or pipeline, for `predict`. CPU only.
+
+    This computes at once. For dask-ml's estimators, use `to_matrix`.
+
+    Parameters
+    ----------
+    labels
+        What a classifier or regressor is to learn: an image of classes that is −1 where nothing
+        is marked, or of values that is NaN there. Only marked pixels are used.
+    method
+        ``"sample"`` calls ``fit`` on a random sample. ``"incremental"`` calls ``partial_fit`` on
+        every block in turn, in random order; its result depends on the chunking.
+    sample
+        The most pixels in the sample; by default 100,000, or as many as fit 128 MB.
+    max_passes
+        How often an incremental fit sees the data; by default once.
+    seed
+        Of the sample or the order. The estimator has its own ``random_state``.
+    """
+    from sklearn.base import clone, is_classifier
+
+    check_choice("method", method, ("sample", "incremental"))
+    allowed = ["sample" if method == "sample" else "max_passes"]
+    check_options(method, allowed, sample=sample, max_passes=max_passes)
+    cube, seed = as_cube(cube), check_int("seed", seed, 0)
+    engine.check_on_cpu(cube, "fit")
+    _check_estimator(estimator, "fit" if method == "sample" else "partial_fit")
+    size = sample_size(sample, cube.shape[3], 100_000)
+    learner = _Learner(clone(estimator, safe=False), np.random.default_rng(seed))
+    if labels is not None:
+        cube, marks = _with_labels(cube, labels)
+        learner.dtype = marks.dtype
+        learner.classes = np.unique(marks) if is_classifier(estimator) else None
+    elif is_classifier(estimator):
+        raise InputError("A classifier needs labels=: an image of classes, −1 where unmarked.")
+
+    if method == "sample":
+        data = learner.split(engine.sample_pixels(cube, size, seed).compute().rows)
+        if learner.classes is not None and len(lost := np.setdiff1d(learner.classes, data[1])):
+            warn(
+                f"The sample has no pixel of the classes {lost.tolist()}. "
+                "Raise sample=, or mark more of them and less of the others."
+            )
+        learner.estimator.fit(*data)
+        return learner.estimator
+    for turn in range(check_int("max_passes", 1 if max_passes is None else max_passes)):
+        learner = in_turn(cube, learner, _learn, seed + turn).compute()
+    if learner.waiting is None:
+        raise InputError(NO_PIXELS)
+    learner.train(learner.waiting)
+    return learner.estimator
+
+
+def predict(cube: xr.DataArray, estimator: Any, *, method: str = "predict") -> xr.DataArray:
+    """What a fitted estimator makes of every pixel, lazily. CPU only.
+
+    The cube needs the channels that the estimator was fitted on, prepared in the same way.
+
+    Parameters
+    ----------
+    method
+        The estimator's method: ``"predict"``, ``"predict_proba"``, ``"transform"``,
+        ``"decision_function"`` or ``"score_samples"``.
+
+    Returns
+    -------
+    An image if the method gives one value per pixel, or else a cube over ``component``. Classes
+    are labels, −1 off the mask; text classes are numbered as in the attribute ``classes``.
+    """
+    check_choice("method", method, _OUTPUTS)
+    _check_estimator(estimator, method)
+    cube = as_cube(cube)
+    engine.check_on_cpu(cube, "predict")
+    estimator = copy.deepcopy(estimator)  # fitting it again must not change a lazy result
+    classes = getattr(estimator, "classes_", None)
+    classes = classes if isinstance(classes, np.ndarray) else None
+    try:
+        trial = _call(
+            np.ones((2, cube.shape[3]), np.result_type(cube.dtype, "f4")), estimator, method
+        )
+    except ValueError as error:  # not fitted, or on other channels
+        raise InputError(
+            f"The estimator refused the cube: {' '.join(str(error).split())}"
+        ) from error
+
+    args = (engine.later(copy.copy, estimator), method)
+    if trial.ndim == 2:
+        axis = components(trial.shape[1])
+        result = engine.map_pixels(cube, _call, *args, axis=axis, tile=_tile(cube)).rename("scores")
+    elif trial.dtype.kind == "f":
+        result = engine.map_image(cube, _call, *args, tile=_tile(cube)).rename("scores")
+    else:
+        result = engine.map_image(cube, _call, *args, dtype=np.int32, tile=_tile(cube))
+        result = result.rename("labels")
+    if classes is not None:
+        result.attrs = result.attrs | {"classes": classes.tolist()}
+    return record(result, cube, "predict", estimator=type(estimator).__name__, method=method)
+
+
+def _check_estimator(estimator: Any, method: str) -> None:
+    name = type(estimator).__name__
+    if isinstance(estimator, type):
+        raise InputError(f"Pass an estimator and not its class: {estimator.__name__}().")
+    if type(estimator).__module__.startswith("dask_ml"):
+        raise InputError(
+            f"dask-ml's {name} takes Dask arrays. Give it md.to_matrix(cube), and its output to "
+            "md.from_matrix."
+        )
+    if not hasattr(estimator, method):
+        raise InputError(f"{name} has no method {method}. Choose another method or estimator.")
+
+
+def _tile(cube: xr.DataArray) -> int:
+    """Estimators check their input at each call, which takes longer than a small tile."""
+    return min(4096, 2**23 // cube.shape[3])
+
+
+def _call(rows: np.ndarray, estimator: Any, method: str) -> np.ndarray:
+    result = getattr(estimator, method)(rows.copy())
+    result = np.asarray(result.toarray() if hasattr(result, "toarray") else result)
+    if result.dtype.kind in "OUS":
+        return np.searchsorted(estimator.classes_, result)
+    return result
+
+
+def _with_labels(cube: xr.DataArray, labels: xr.DataArray) -> tuple[xr.DataArray, np.ndarray]:
+    """The marked pixels, with their label as one more channel; and all marks."""
+    labels = as_image(labels).compute()
+    if labels.dtype.kind not in "biuf":
+        raise InputError(f"labels must be numbers; got {labels.dtype}.")
+    labels = labels if labels.dtype.kind == "f" else labels.astype(np.int32)
+    axis = components(cube.shape[3] + 1)
+    joined = engine.map_pixels(cube, _join, engine.PerPixel(labels), axis=axis)
+    marked = ~np.isnan(labels.values) if labels.dtype.kind == "f" else labels.values >= 0
+    marks = labels.values[marked & labels["mask"].values & cube["mask"].values]
+    if not len(marks):
+        raise InputError("labels marks no measured pixel. Unmarked pixels are −1, classes 0, 1, …")
+    return joined, marks
+
+
+def _join(rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return np.hstack([rows, labels.astype(rows.dtype)])
+
+
+@dataclass
+class _Learner:
+    estimator: Any
+    rng: np.random.Generator
+    dtype: np.dtype | None = None
+    """Of the labels in the last column, if there are any."""
+    classes: np.ndarray | None = None
+    waiting: np.ndarray | None = None
+
+    def split(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        return (rows,) if self.dtype is None else (rows[:, :-1], rows[:, -1].astype(self.dtype))
+
+    def train(self, rows: np.ndarray) -> None:
+        options = {} if self.classes is None else {"classes": self.classes}
+        self.estimator.partial_fit(*self.split(self.rng.permutation(rows)), **options)
+
+
+def _learn(learner: _Learner, rows: np.ndarray) -> _Learner:
+    """Some rows always wait, so that no batch is too small for the estimator, not even the last."""
+    least = min(_LEAST_BATCH, max(2**22 // rows.shape[1], 64))
+    pool = rows if learner.waiting is None else np.vstack([learner.waiting, rows])
+    if len(pool) >= 2 * least:
+        learner.train(pool[:-least])
+        pool = pool[-least:].copy()
+    learner.waiting = pool
+    return learner
