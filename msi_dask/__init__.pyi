@@ -12,10 +12,15 @@ from .errors import InputError as InputError
 from .errors import MsiWarning as MsiWarning
 from .explorer.explore import explore as explore
 from .io.arrays import from_array as from_array
+from .io.combine.joining import stack as stack
+from .io.combine.joining import tile as tile
+from .io.combine.registration import register as register
+from .io.combine.subsetting import subset as subset
 from .io.describing import info as info
 from .io.export.exporting import export as export
 from .io.opening import open as open
 from .io.store.writing import save as save
+from .io.tables import read_peaks as read_peaks
 from .peaks.extraction import extract_peaks as extract_peaks
 from .peaks.extraction import ion_image as ion_image
 from .peaks.finding import find_peaks as find_peaks

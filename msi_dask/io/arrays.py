@@ -1,0 +1,187 @@
+"""Cubes from arrays: any spectral image, from any instrument."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import SPACE, make_cube
+from msi_dask.engine.arrays import ArraySource
+from msi_dask.errors import InputError
+from msi_dask.io.formats import check_overrides
+from msi_dask.io.raw import limits
+from msi_dask.io.raw.content import overridden
+from msi_dask.io.raw.index import flat_positions, within
+
+__all__ = ["from_array"]
+
+
+def from_array(
+    data: Any,
+    mz: Any = None,
+    *,
+    mask: Any = None,
+    positions: Mapping[str, Any] | None = None,
+    representation: str | None = None,
+    polarity: str | None = None,
+    pixel_size: float | Mapping[str, float] | None = None,
+) -> xr.DataArray:
+    """A lazy cube over an array, which is neither copied nor read.
+
+    Parameters
+    ----------
+    data
+        ``(y, x, channel)``, ``(z, y, x, channel)`` or a table ``(pixel, channel)``: a NumPy,
+        memory-mapped, Dask, Zarr or HDF5 array, or a DataArray, whose dims named z, y and x go by
+        their names.
+    mz
+        A value for each channel, such as m/z or a wavenumber. Channels are sorted by it. By
+        default a DataArray's own coordinate, or 0, 1, 2, ….
+    mask
+        Which pixels were measured; by default all. A pixel with a NaN is ignored either way.
+    positions
+        For a table in memory, each row's pixel, as ``{"x": ..., "y": ...}`` with an optional
+        ``"z"``. Without it, a table is one line of pixels.
+    representation, polarity, pixel_size
+        As in `open`. Say ``representation="centroid"`` of a peak table.
+    """
+    overrides = check_overrides(representation, polarity, pixel_size)
+    attrs: dict[str, Any] = {}
+    coords: dict[str, Any] = {}
+    if isinstance(data, xr.DataArray):
+        data = _by_name(data)
+        attrs, last = dict(data.attrs), data.dims[-1]
+        mz = data[last].values if mz is None and last in data.coords else mz
+        if data.dims[:-1] == SPACE:
+            coords = {d: data[d].values for d in SPACE if data[d].dtype.kind in "iu"}
+            if mask is None and "mask" in data.coords:
+                mask = data["mask"].variable.set_dims({d: data.sizes[d] for d in SPACE}).values
+        data = data.data
+    data = _as_array(data)
+    mz, order = _axis(mz, data.shape[-1])
+    attrs, dtype = overridden(attrs, overrides), np.result_type(data.dtype, np.float32)
+    if positions is not None:
+        if mask is not None or data.ndim != 2 or isinstance(data, da.Array):
+            raise InputError("positions go with a NumPy table (pixel, channel), and without mask.")
+        source, mask, origin = _table(data[:, order], positions)
+        return engine.source_cube(source, mz, mask, dtype=dtype, origin=origin, attrs=attrs)
+
+    mask = _mask(mask, data.shape[:-1])
+    data = data[(None,) * (4 - data.ndim)][..., order]
+    if isinstance(data, da.Array):
+        data = data.astype(dtype)
+        data = data if mask.all() else da.where(mask[..., None], data, dtype.type(np.nan))
+        cube = make_cube(data, mz, mask, attrs=attrs)
+    else:
+        cube = engine.source_cube(ArraySource(data), mz, mask, dtype=dtype, attrs=attrs)
+    return cube.assign_coords(coords)
+
+
+def _by_name(data: xr.DataArray) -> xr.DataArray:
+    others = [dim for dim in data.dims if dim not in SPACE]
+    if len(others) != 1 or data.ndim == 1:
+        return data
+    return data.expand_dims([dim for dim in SPACE if dim not in data.dims]).transpose(*SPACE, ...)
+
+
+def _as_array(data: Any) -> Any:
+    if hasattr(data, "chunks") and not isinstance(data, da.Array):  # Zarr or HDF5
+        data = da.from_array(data, ("auto",) * (len(data.shape) - 1) + (-1,), name=False)
+    elif np.ma.isMaskedArray(data):
+        data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+    elif not isinstance(data, da.Array):
+        data = np.asarray(data)
+    if data.ndim not in (2, 3, 4) or not data.size or data.dtype.kind not in "fiub":
+        raise InputError(
+            "data must be real numbers as (y, x, channel), (z, y, x, channel) or (pixel, channel); "
+            f"got {data.dtype} of shape {data.shape}."
+        )
+    return data
+
+
+def _axis(mz: Any, channels: int) -> tuple[np.ndarray, slice | np.ndarray]:
+    """The ascending axis, and the order of the channels on it."""
+    values = np.arange(channels) if mz is None else np.asarray(mz)
+    if (
+        values.shape != (channels,)
+        or values.dtype.kind not in "fiu"
+        or not np.isfinite(values).all()
+    ):
+        raise InputError(
+            f"mz must be {channels} finite numbers, one for each channel; got {values.dtype} of "
+            f"shape {values.shape}. The channels are the last dimension of data."
+        )
+    values = values.astype(np.float64)
+    steps = np.diff(values)
+    order: slice | np.ndarray = slice(None, None, -1 if (steps < 0).any() else None)
+    if (steps < 0).any() and (steps > 0).any():
+        order = np.argsort(values)
+    if (repeats := np.diff(values[order]) == 0).any():
+        raise InputError(f"mz holds {values[order][repeats.argmax()]:g} twice. Merge the channels.")
+    return values[order], order
+
+
+def _mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    full = (1,) * (3 - len(shape)) + shape
+    mask = np.ones(full, bool) if mask is None else np.array(mask)
+    if mask.shape not in (shape, full) or not np.isin(mask, (0, 1)).all() or not mask.any():
+        raise InputError(
+            f"mask must be True or False for each pixel, of shape {shape}, and True for some; "
+            f"got {mask.dtype} of shape {mask.shape}."
+        )
+    return mask.astype(bool).reshape(full)
+
+
+def _table(table: np.ndarray, positions: Mapping[str, Any]) -> tuple[Any, np.ndarray, Any]:
+    try:
+        z = positions["z"] if "z" in positions else np.zeros(len(table))  # noqa: SIM401
+        places = np.array([z, positions["y"], positions["x"]], np.float64)
+    except (LookupError, TypeError, ValueError):
+        places = np.empty(0)
+    whole = (np.abs(places) <= limits.POSITION) & (places == np.rint(places))
+    if places.shape != (3, len(table)) or not whole.all():
+        raise InputError(
+            f'positions must be {{"x": ..., "y": ...}}, with {len(table)} whole numbers each. '
+            "Divide positions in micrometres by the pixel size."
+        )
+    pixel, shape, origin = flat_positions(tuple(places))
+    rows = np.argsort(pixel)
+    if (repeats := np.diff(pixel[rows]) == 0).any():
+        first, second = sorted(rows[repeats.argmax() :][:2])
+        raise InputError(f"Rows {first} and {second} have the same position. Keep one of them.")
+    mask = np.zeros(shape, bool)
+    mask.ravel()[pixel] = True
+    return _TableSource(table, rows, pixel[rows], shape), mask, origin
+
+
+@dataclass(eq=False)
+class _TableSource(engine.Source):
+    table: np.ndarray
+    rows: np.ndarray
+    pixel: np.ndarray
+    """The flat position of each of ``rows``, ascending."""
+    shape: tuple[int, ...]
+
+    def reader(self, region: engine.Region) -> engine.Reader:
+        found, pixels = within(self.pixel, self.shape, region)
+        return _TableReader(self.table, self.rows[found], pixels)
+
+
+@dataclass(eq=False)
+class _TableReader:
+    table: np.ndarray
+    rows: np.ndarray
+    pixels: np.ndarray
+
+    def __reduce__(self) -> Any:
+        """Only its own rows travel to another process."""
+        return _TableReader, (self.table[self.rows], np.arange(len(self.rows)), self.pixels)
+
+    @contextlib.contextmanager
+    def open(self, pixels: np.ndarray) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        yield lambda pixels: self.table[self.rows[np.searchsorted(self.pixels, pixels)]]

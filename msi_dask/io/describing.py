@@ -1,0 +1,112 @@
+"""Saying what a file or a store holds, without reading all of it."""
+
+import dataclasses
+import inspect
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msi_dask.cube import SPACE
+from msi_dask.errors import InputError
+from msi_dask.io import opening
+from msi_dask.io.formats import PathLike, check_overrides, read_recording
+from msi_dask.io.imzml.reading import verify_checksums
+from msi_dask.io.ragged.dense import DensePoints
+from msi_dask.io.ragged.request import AxisRequest
+from msi_dask.io.ragged.survey import sample_spectra
+from msi_dask.io.ragged.views import on_one_axis
+from msi_dask.io.raw.content import examine
+from msi_dask.io.raw.recording import Recording
+from msi_dask.io.store.reading import describe_store, is_store
+
+__all__ = ["info"]
+
+_ATTRS = ("representation", "polarity", "pixel_size")
+
+
+def info(
+    path: PathLike | Sequence[PathLike], *, verify: bool = False, **options: Any
+) -> dict[str, Any]:
+    """What a file or a store holds and what had to be repaired, as JSON can hold it.
+
+    Only the header and a few spectra are read, so for spectra with m/z values of their own,
+    ``mz_range`` is that of a sample and ``channels`` is None. Any option of the axis, such as
+    ``axis="centroids"``, has the axis found and its size reported.
+
+    Parameters
+    ----------
+    verify
+        Read all of an imzML's binary file, and compare it with the header's checksum.
+        ``checksum`` is then ``"matches"``, ``"differs"`` or ``"not stated"``.
+    **options
+        Those of `open`.
+    """
+    options = {name: value for name, value in options.items() if value is not None}
+    known = list(inspect.signature(opening.open).parameters)[1:]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"There is no option {unknown[0]}. md.open takes {', '.join(known)}.")
+    if isinstance(path, str | os.PathLike) and is_store(path):
+        facts = describe_store(path) | _facts(opening.open(path, **options))
+        return {"path": os.fspath(path)} | facts | {"checksum": "not checked", "repairs": []}
+
+    def take(names: Any) -> dict[str, Any]:
+        return {name: options.pop(name) for name in names if name in options}
+
+    request = AxisRequest(**take(field.name for field in dataclasses.fields(AxisRequest)))
+    overrides = check_overrides(**take(inspect.signature(check_overrides).parameters))
+    recording = read_recording(path, overrides, options)
+    found = examine(recording, overrides, None if request.options() else 64)
+    name = os.fspath(path if isinstance(path, str | os.PathLike) else path[0])
+    facts = {"path": name, "format": recording.format, "layout": recording.details["layout"]}
+    facts |= _grid(found.points.mask, found.origin) | {k: found.attrs.get(k) for k in _ATTRS}
+    if request.options() or isinstance(found.points, DensePoints):
+        facts |= _channels(on_one_axis([found], request)[0])
+    else:
+        seen = [end for mz, _ in sample_spectra(found.points, 64) for end in (*mz[:1], *mz[-1:])]
+        facts |= {"channels": None, "mz_range": [min(seen), max(seen)] if seen else None}
+        facts["mz_range"] = facts["mz_range"] and list(map(float, facts["mz_range"]))
+    return facts | _storage(recording, verify)
+
+
+def _facts(stored: xr.DataArray | xr.Dataset) -> dict[str, Any]:
+    facts = {name: stored.attrs.get(name) for name in _ATTRS}
+    if "mask" in stored.coords and stored["mask"].dims == SPACE:
+        facts = _grid(stored["mask"].values, [int(stored[dim][0]) for dim in SPACE]) | facts
+    if stored.sizes.get("mz"):
+        facts |= _channels(stored)
+    return facts | {"history": [step["stage"] for step in stored.attrs.get("history", [])]}
+
+
+def _grid(mask: np.ndarray, origin: Sequence[int]) -> dict[str, Any]:
+    return {
+        "shape": dict(zip(SPACE, mask.shape, strict=True)),
+        "origin": dict(zip(SPACE, origin, strict=True)),
+        "pixels": int(np.count_nonzero(mask)),
+    }
+
+
+def _channels(cube: xr.DataArray | xr.Dataset) -> dict[str, Any]:
+    mz = cube["mz"].values
+    facts = {"channels": len(mz), "mz_range": [float(mz[0]), float(mz[-1])]}
+    return facts | {
+        name: cube.attrs[name] for name in ("intensity_left_out",) if name in cube.attrs
+    }
+
+
+def _storage(recording: Recording, verify: bool) -> dict[str, Any]:
+    index, details = recording.index, dict(recording.details)
+    checksums, lengths = details.pop("checksums", {}), index.mz.length
+    facts = {
+        "spectra": len(lengths),
+        "points_per_spectrum": [int(lengths.min()), int(lengths.max())],
+        "mz_dtype": str(index.dtype(index.mz)),
+        "intensity_dtype": str(index.dtype(index.intensity)),
+        "compression": ", ".join(sorted({one.codec for one in index.encodings})),
+        "bytes": sum(Path(file).stat().st_size for file in index.paths),
+    }
+    checksum = verify_checksums(index.paths[0], checksums) if verify else "not checked"
+    return facts | details | {"checksum": checksum, "repairs": recording.repairs.all}

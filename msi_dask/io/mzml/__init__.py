@@ -1,0 +1,1 @@
+"""Reading mzML, which has no positions of its own, into an image."""

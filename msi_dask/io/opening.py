@@ -1,0 +1,158 @@
+"""Opening files and stores."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from msi_dask.errors import InputError
+from msi_dask.io.formats import (
+    PathLike,
+    check_format_options,
+    check_overrides,
+    is_mzml,
+    read_recording,
+)
+from msi_dask.io.ragged.request import AxisRequest
+from msi_dask.io.ragged.views import Input, on_one_axis
+from msi_dask.io.raw.content import examine, overridden
+from msi_dask.io.raw.recording import Overrides
+from msi_dask.io.store.reading import is_store, open_store
+
+__all__ = ["open"]
+
+
+def open(
+    path: PathLike | Sequence[PathLike],
+    *,
+    axis: Any = None,
+    ppm: float | None = None,
+    width: float | None = None,
+    bins_per_peak: float | None = None,
+    interpolation: str | None = None,
+    mz_range: Sequence[float] | None = None,
+    max_channels: int | None = None,
+    min_frequency: float | None = None,
+    representation: str | None = None,
+    polarity: str | None = None,
+    pixel_size: float | Mapping[str, float] | None = None,
+    dtypes: Mapping[str, Any] | None = None,
+    duplicates: str | None = None,
+    ibd: PathLike | None = None,
+    layout: str | None = None,
+    shape: Sequence[int] | None = None,
+    serpentine: bool | None = None,
+    threshold: float | None = None,
+    windows: Sequence[Sequence[float]] | None = None,
+    scans: str | None = None,
+) -> Any:
+    """Open imzML, mzML, Analyze 7.5 or a Zarr store as a lazy cube.
+
+    The header is read now and the spectra when they are needed. Spectra with m/z values of their
+    own are also read once now, to find a common axis. Faults that were repaired give a warning,
+    and `info` lists them.
+
+    Parameters
+    ----------
+    path
+        A file, a store or its address, a folder of mzML files, or a list of any of these.
+    axis
+        The common m/z axis (Race 2016, §2.5.1). By default the file's own, or else
+        ``"detector"`` (the instrument's grid) for profile spectra and ``"centroids"`` (aligned
+        peaks; Wüllems 2020, §3.2.1) for centroids. Also ``"union"`` (every recorded value),
+        ``"linear"``, ``"ppm"``, ``"peak_width"``, or the m/z values themselves.
+    ppm
+        For ``"centroids"`` and for given m/z values, how far a point may lie from its channel;
+        alignment reads it from the data by default. For ``"ppm"``, the width of a bin.
+    width
+        For ``"linear"``, the width of a bin in m/z.
+    bins_per_peak
+        For ``"peak_width"``, the bins in a peak's full width at half maximum; by default 10.
+    interpolation
+        ``"nearest"``, ``"previous"``, ``"linear"``, ``"quadratic"`` or ``"cubic"``: keep the
+        heights of profile spectra in place of their sums. Gaps must have a zero at either end.
+    mz_range
+        The lowest and highest m/z to keep.
+    max_channels
+        Centroids keep this many of their most frequent peaks, by default 10,000. Other axes are
+        refused above it, by default above 4,194,304.
+    min_frequency
+        Keep only the peaks that this share of the pixels have.
+    representation, polarity, pixel_size, dtypes
+        In place of the header's: ``"profile"`` or ``"centroid"``; ``"positive"`` or
+        ``"negative"``, which also picks those spectra from a file that has both; µm, as a number
+        or by axis; number types, such as ``{"intensity": "int32"}``.
+    duplicates
+        For spectra at one position: ``"mean"`` (the default, which warns), ``"sum"``,
+        ``"first"``, ``"last"`` or ``"error"``.
+    ibd
+        The binary file of imzML, if it is not beside the header under the same name.
+    layout
+        How mzML spectra make an image (Race 2016, §2.2): ``"rows"`` (a file per row),
+        ``"raster"`` (all spectra in order, into ``shape``), ``"spots"`` (by names such as
+        ``R00X170Y127``), ``"files"`` (a file per pixel) or ``"chromatogram"`` (a pixel per run of
+        scans). By default spots if all have such names, else a raster if ``shape`` is given, else
+        rows.
+    shape, serpentine
+        The image's ``(y, x)`` or ``(z, y, x)``, and whether every second row runs backwards.
+    threshold, windows
+        For a chromatogram: the total ion current above which a scan belongs to a pixel (by
+        default from the data), and ``(start, end)`` times in seconds of further pixels.
+    scans
+        How the scans of one pixel are combined: ``"sum"`` (the default) or ``"mean"``.
+
+    Returns
+    -------
+    A cube: float32 where that holds the file's values exactly, else float64. Aligned centroids
+    have the coordinate ``frequency`` and the attribute ``intensity_left_out``. A store gives what
+    was saved, which may be a Dataset. A list gives a list of cubes on one axis, for `stack` or
+    `tile`, unless it is of mzML files and an mzML option makes them one image.
+    """
+    request = AxisRequest(
+        axis, ppm, width, bins_per_peak, interpolation, mz_range, max_channels, min_frequency
+    )
+    overrides = check_overrides(representation, polarity, pixel_size, dtypes, duplicates)
+    mzml = {"layout": layout, "shape": shape, "serpentine": serpentine}
+    mzml |= {"threshold": threshold, "windows": windows, "scans": scans}
+    options = {name: value for name, value in (mzml | {"ibd": ibd}).items() if value is not None}
+
+    several = isinstance(path, list | tuple)
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
+    if not paths:
+        raise InputError("The list of files is empty. Check the pattern that made it.")
+    if several and options.keys() - {"ibd"} and all(map(is_mzml, paths)):
+        paths, several = [paths], False
+    elif ibd is not None and len(paths) > 1:
+        raise InputError("ibd names the binary file of one header. Open the files one by one.")
+    if not (several or request.options()) and _is_stored(path):
+        return _stored(paths[0], overrides, options)
+    cubes = on_one_axis([_input(one, overrides, options) for one in paths], request)
+    return cubes if several else cubes[0]
+
+
+def _is_stored(path: Any) -> bool:
+    return isinstance(path, str | os.PathLike) and is_store(path)
+
+
+def _input(path: Any, overrides: Overrides, options: dict[str, Any]) -> Input:
+    if _is_stored(path):
+        stored = _stored(path, overrides, options)
+        if isinstance(stored, xr.Dataset):
+            raise InputError(f"{path} holds a Dataset, not one cube. Open it alone, with no axis.")
+        return Input.of(os.fspath(path), stored)
+    recording = read_recording(path, overrides, options)
+    found = examine(recording, overrides)
+    recording.repairs.warn()
+    return found
+
+
+def _stored(
+    path: PathLike, overrides: Overrides, options: dict[str, Any]
+) -> xr.DataArray | xr.Dataset:
+    of_files = {name: True for name in ("dtypes", "duplicates") if getattr(overrides, name)}
+    check_format_options("a store", (), options | of_files)
+    stored = open_store(path)
+    if overrides != Overrides():
+        stored.attrs = overridden(stored.attrs, overrides)
+    return stored

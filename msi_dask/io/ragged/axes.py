@@ -1,0 +1,214 @@
+"""Choosing the common m/z axis (Race 2016, §2.5.1; Wüllems 2020, §3.2.1)."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+
+from msi_dask.cube import log_choice
+from msi_dask.errors import InputError, warn
+from msi_dask.io.ragged.binning import Binning
+from msi_dask.io.ragged.request import AxisRequest
+from msi_dask.io.ragged.survey import Survey
+from msi_dask.kernels import alignment, grids
+from msi_dask.kernels import binning as kernels
+from msi_dask.kernels.widths import measure_widths
+
+MOST_PEAKS = 10_000
+MOST_BINS = 2**22
+_BINS_PER_PEAK = 10
+_MASSES = (0.1, 1e7)
+
+
+@dataclass
+class Choice:
+    """Makes one axis. ``facts`` gathers what was read from the data on the way."""
+
+    survey: Survey
+    request: AxisRequest
+    centroid: bool
+    facts: dict[str, Any] = field(default_factory=dict)
+    left_out: float | None = None
+    """The share of the intensity that is in no channel, where that is known."""
+
+    def binning(self) -> Binning:
+        request, method = self.request, self.request.method(self.centroid)
+        if request.interpolation or method == "peak_width":
+            self._check_interpolation()
+        binning = getattr(self, f"_{method or 'given'}")()
+        if request.mz_range is not None and method not in ("linear", "ppm", "centroids"):
+            low, high = request.mz_range
+            binning = binning.take((binning.mz >= low) & (binning.mz <= high))
+        if not len(binning.mz):
+            self._refuse_empty()
+        if method is not None:
+            self.facts["axis"] = method
+        log_choice("m/z axis", f"{len(binning.mz):,} channels ({method or 'as given'})")
+        return dataclasses.replace(binning, rule=request.interpolation or binning.rule)
+
+    def _given(self) -> Binning:
+        if len(self.request.axis) == 1 and self.request.ppm is None:
+            raise InputError("An axis of one m/z value has no width. Set ppm= too.")
+        return Binning.around(self.request.axis, ppm=self.request.ppm)
+
+    def _centroids(self) -> Binning:
+        ppm = self.request.ppm or alignment.tolerance(self.survey.peak_lists())
+        log_choice("centroid tolerance (ppm)", ppm)
+        self.facts["ppm"] = ppm
+        histogram = self._histogram(1.0, ppm * 1e-6 / (alignment.REACH + 0.5), alignment.REACH)
+        peaks = alignment.aligned_peaks(histogram, tails=self.request.ppm is None)
+        if len(seen := self.survey.seen):  # a mean of equal values is that value, to the last bit
+            near = seen[np.searchsorted((seen[:-1] + seen[1:]) / 2, peaks.mz)]
+            peaks = peaks._replace(mz=np.where(np.abs(near / peaks.mz - 1) < 1e-11, near, peaks.mz))
+        return self._most_frequent(peaks)
+
+    def _ppm(self) -> Binning:
+        step = math.log1p((self.request.ppm or 0) * 1e-6)
+        anchor = (self.request.mz_range or (0,))[0] or 1.0
+        if self.centroid:
+            return self._most_frequent(alignment.occupied_cells(self._histogram(anchor, step, 0)))
+        if self.request.min_frequency is not None:
+            raise InputError("min_frequency applies to centroids, and these are profile spectra.")
+        low, high = (math.log(max(end, _MASSES[0]) / anchor) / step for end in self._span())
+        first, last = math.ceil(low - 0.5), math.ceil(high - 0.5)
+        self._check_size(last - first + 1, "Raise ppm")
+        places = np.arange(first, last + 1)
+        edges = anchor * np.exp(np.r_[places - 0.5, last + 0.5] * step)
+        return self._clipped(Binning(anchor * np.exp(places * step), edges[:-1], edges[1:]))
+
+    def _linear(self) -> Binning:
+        (low, high), width = self._span(), self.request.width or 0
+        count = (high - low) / width + 1
+        self._check_size(count, "Raise width")
+        places = np.arange(math.ceil(count - 0.5 - 1e-9))
+        edges = low + np.r_[places - 0.5, len(places) - 0.5] * width
+        edges[-1] = max(edges[-1], high)
+        return self._clipped(Binning(low + places * width, edges[:-1], edges[1:]))
+
+    def _union(self) -> Binning:
+        union = self.survey.union(self._most())
+        self._check_size(len(union), "Choose another axis", "at least ")
+        return Binning.around(union) if len(union) else self._refuse_empty()
+
+    def _detector(self) -> Binning:
+        survey, detector = self.survey, grids.fit_detector(self.survey.spectra)
+        if detector is None:
+            return self._union()
+        anchors, rule = survey.seen, "sum"
+        if grids.share_a_grid(survey.spectra, anchors, detector):
+            anchors = survey.union(MOST_BINS * 4)
+        if anchors[0] <= 0 and detector.power:
+            anchors = anchors[anchors > 0]
+        if (
+            not grids.share_a_grid(survey.spectra, anchors, detector)
+            or len(anchors) > MOST_BINS * 4
+        ):
+            # Each spectrum has its own calibration. Whole points would leave spikes and holes.
+            anchors, rule = max((mz for mz, _ in survey.spectra), key=len), "split"
+            low, high = survey.extent()
+            low = max(low, min(_MASSES[0], anchors[0])) if detector.power else low
+            inner, anchors = anchors, grids.extend(anchors, detector, low, high)
+            steps = np.maximum(np.rint(detector.steps(anchors)), 1)
+            steps[int(anchors[0] < inner[0]) :][: len(inner) - 1] = grids.missing_steps(
+                inner, detector
+            )
+        else:
+            steps = grids.missing_steps(anchors, detector)
+        if self.request.mz_range is not None:
+            ends = np.searchsorted(anchors, self.request.mz_range)
+            start, stop = max(min(ends[0] - 2, len(steps) - 1), 0), ends[1] + 2
+            anchors, steps = anchors[start : stop + 1], steps[start:stop]
+        self._check_size(steps.sum() + 1, "Set ppm= or width= for coarser bins")
+        return Binning.around(grids.fill_gaps(anchors, steps, detector), rule)
+
+    def _peak_width(self) -> Binning:
+        """A power law through the peaks' widths gives the step at each m/z."""
+        native = Choice(self.survey, AxisRequest(mz_range=self.request.mz_range), False).binning()
+        mean = np.zeros((1, len(native.mz)))
+        finder = kernels.finder(native.lower, native.upper)
+        for mz, heights in self.survey.spectra:
+            kernels.add_points(
+                np.array([len(mz)]), mz, np.nan_to_num(heights), finder, native.mz, mean
+            )
+        peaks = measure_widths(mean[0])
+        at = peaks.bins[:40][native.mz[peaks.bins[:40]] > 0]
+        if not len(at):
+            raise InputError("No peak was found to measure its width. Set ppm= or width= instead.")
+        widths = peaks.fwhm[: len(at)] * (native.upper - native.lower)[at]
+        x, y = np.log(native.mz[at]), np.log(widths)
+        apart = np.subtract.outer(x, x) > 0.05
+        slopes = np.subtract.outer(y, y)[apart] / np.subtract.outer(x, x)[apart]
+        power = round(float(np.clip(np.median(slopes), 0, 2)), 2) if len(slopes) else 1.0
+        bins = self.request.bins_per_peak or _BINS_PER_PEAK
+        grid = grids.Detector(power, math.exp(np.median(y - power * x)) / bins)
+        ends = native.mz[native.mz > 0][[0, -1]]
+        steps = np.maximum(np.rint(grid.steps(ends)), 1)
+        self._check_size(steps[0] + 1, "Lower bins_per_peak")
+        return Binning.around(grids.fill_gaps(ends, steps, grid), "linear")
+
+    def _histogram(self, anchor: float, step: float, same: int) -> alignment.Histogram:
+        low, high = np.clip(self.request.mz_range or _MASSES, *_MASSES).tolist()
+        return self.survey.histogram(alignment.Histogram(anchor, step, low, high, float(same)))
+
+    def _most_frequent(self, peaks: alignment.Channels) -> Binning:
+        if not len(peaks.mz):
+            if self.request.mz_range is not None or not len(self.survey.seen):
+                self._refuse_empty()
+            return Binning.around(self.survey.seen[:MOST_PEAKS], ppm=1.0)  # all intensities are 0
+        most, total = self.request.max_channels or MOST_PEAKS, peaks.weight.sum()
+        frequent = peaks.spectra >= (self.request.min_frequency or 0) * self.survey.n_spectra
+        if not frequent.any():
+            best = peaks.spectra.max() / self.survey.n_spectra
+            raise InputError(f"The most frequent peak has {best:.3g}. Lower min_frequency.")
+        found, peaks = len(peaks.mz), alignment.Channels(*(part[frequent] for part in peaks))
+        kept = alignment.most_frequent(peaks, most)
+        self.left_out = 0.0 if len(kept) == found else float(1 - peaks.weight[kept].sum() / total)
+        if len(peaks.mz) > most and self.request.max_channels is None:
+            warn(
+                f"The {most:,} most frequent of {len(peaks.mz):,} peaks are kept, which leaves out "
+                f"{self.left_out:.1%} of the intensity. Set max_channels= or min_frequency=."
+            )
+        frequency = np.minimum(peaks.spectra / self.survey.n_spectra, 1)
+        return Binning(peaks.mz, peaks.lower, peaks.upper, "sum", frequency).take(kept)
+
+    def _span(self) -> tuple[float, float]:
+        low, high = self.request.mz_range or self.survey.extent()
+        return (low, high) if low <= high else self._refuse_empty()
+
+    def _clipped(self, binning: Binning) -> Binning:
+        """The range's own ends belong to it, and nothing beyond them does."""
+        if self.request.mz_range is not None:
+            low, high = self.request.mz_range
+            lower = np.maximum(binning.lower, np.nextafter(low, -np.inf))
+            return dataclasses.replace(binning, lower=lower, upper=np.minimum(binning.upper, high))
+        return binning
+
+    def _most(self) -> int:
+        return self.request.max_channels or MOST_BINS
+
+    def _check_size(self, channels: float, cure: str, bound: str = "") -> None:
+        if channels > self._most():
+            size = f"{channels * self.survey.n_spectra * 4 / 1e9:,.1f} GB"
+            raise InputError(
+                f"This axis would have {bound}{channels:,.0f} channels ({size} as a dense cube), "
+                f"past the limit of {self._most():,}. {cure}, narrow mz_range or raise max_channels."
+            )
+
+    def _check_interpolation(self) -> None:
+        if self.centroid:
+            raise InputError(
+                "Interpolation would draw lines between separate centroids. Leave it out, "
+                'or set representation="profile" if these are profile spectra.'
+            )
+        if any(source.merges_scans for source in self.survey.sources):
+            raise InputError(
+                "Pixels of several scans with their own m/z values cannot be interpolated. "
+                "Choose an axis that sums, by ppm= or width=."
+            )
+
+    def _refuse_empty(self) -> NoReturn:
+        if self.request.mz_range is None:
+            raise InputError("Every spectrum is empty. Check the export.")
+        raise InputError("No point lies within mz_range. Widen it; md.info shows the data's range.")

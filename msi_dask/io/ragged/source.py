@@ -1,0 +1,83 @@
+"""A cube as a lazy view of points on a common axis."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.engine.blocks import Chunks
+from msi_dask.io.ragged.binning import Binning
+from msi_dask.io.ragged.points import PointReader, PointSource, batches
+
+
+@dataclass(eq=False)
+class BinnedSource(engine.Source):
+    points: PointSource
+    binning: Binning
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return self.points.paths
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.points.intensity_dtype, np.float32)
+
+    def reader(self, region: engine.Region) -> engine.Reader:
+        return _Reader(self.points.reader(region), self.binning, self.points.longest, self.dtype)
+
+    def narrow(self, channels: slice) -> engine.Source | None:
+        binning = self.binning.take(channels)
+        if binning.rule == "split" or (channels.step or 1) < 0 or not len(binning.mz):
+            return None
+        return BinnedSource(self.points, binning)
+
+    def cube(self, origin: Sequence[int], attrs: Mapping[str, Any]) -> xr.DataArray:
+        mz, frequency = self.binning.mz, self.binning.frequency
+        chunks = point_chunks(self.points, len(mz) * self.dtype.itemsize)
+        cube = engine.source_cube(
+            self, mz, self.points.mask, dtype=self.dtype, origin=origin, attrs=attrs, chunks=chunks
+        )
+        return cube if frequency is None else cube.assign_coords(frequency=("mz", frequency))
+
+
+class RaggedSource(BinnedSource):
+    """A whole view of ragged spectra. A store or an export keeps its points, not its rows."""
+
+
+def point_chunks(points: PointSource, row_bytes: int = 0) -> Chunks:
+    """Blocks in which both the points and rows of ``row_bytes`` fit the budget."""
+    measured = int(np.count_nonzero(points.mask))
+    point_bytes = points.mz_dtype.itemsize + points.intensity_dtype.itemsize
+    pixel_bytes = max(row_bytes, points.n_points * point_bytes // max(measured, 1))
+    if points.chunks is not None:
+        sides = [max(sizes) for sizes in points.chunks]
+        if np.prod(sides) * row_bytes <= engine.block_bytes():
+            return points.chunks
+    return engine.choose_chunks(points.mask.shape, pixel_bytes, measured=measured)
+
+
+@dataclass
+class _Reader:
+    points: PointReader
+    binning: Binning
+    longest: int
+    dtype: np.dtype
+
+    @contextlib.contextmanager
+    def open(self, pixels: np.ndarray) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        add = self.binning.prepare()
+
+        def rows_of(pixels: np.ndarray) -> np.ndarray:
+            rows, done = np.zeros((len(pixels), len(self.binning.mz)), self.dtype), 0
+            for batch in batches(pixels, self.longest):
+                add(read(batch), rows[done : done + len(batch)])
+                done += len(batch)
+            return rows
+
+        with self.points.open(pixels) as read:
+            yield rows_of

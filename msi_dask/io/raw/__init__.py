@@ -1,0 +1,1 @@
+"""What the file formats share: an index of arrays, and reading them in place."""

@@ -1,0 +1,82 @@
+"""What the spectra themselves show, whatever the header says: layout and representation."""
+
+from typing import Any
+
+import numpy as np
+
+from msi_dask import engine
+from msi_dask.io.ragged.dense import DensePoints
+from msi_dask.io.ragged.points import PointSource
+from msi_dask.io.ragged.survey import sample_spectra
+from msi_dask.io.ragged.views import Input
+from msi_dask.io.raw.recording import Overrides, Recording, shared_axis
+from msi_dask.io.raw.sources import ContinuousSource, FilePoints
+from msi_dask.kernels.grids import Spectrum, looks_like
+
+_PROBES = 16
+
+
+def examine(recording: Recording, overrides: Overrides, most: int | None = None) -> Input:
+    """The recording's spectra. ``most`` limits how many m/z arrays are compared for the layout."""
+    index, repairs = recording.index, recording.repairs
+    mz, declared = shared_axis(index, most), recording.details.get("declared_layout")
+    recording.details["layout"] = "processed" if mz is None else "continuous"
+    if declared == "continuous" and mz is None and index.mz.length.all():
+        repairs.doubt("It says continuous, but its m/z arrays differ; it is read as processed.")
+    if mz is not None and not (np.isfinite(mz).all() and (mz[1:] > mz[:-1]).all()):
+        repairs.note("Its m/z values do not ascend; they are sorted, and repeats are summed.")
+        mz = None
+    points: PointSource
+    if mz is None:
+        points = FilePoints(index)
+    else:
+        source = ContinuousSource(index, range(len(mz)))
+        points = DensePoints(source, mz, index.mask(), source.dtype)
+    attrs = recording.attrs
+    if overrides.representation is None:
+        attrs = attrs | {"representation": _representation(recording, points)}
+    attrs = overridden(attrs, overrides)
+    found = Input(repairs.name, points, index.origin, attrs)
+    if mz is not None:
+        options: dict[str, Any] = {"dtype": source.dtype, "origin": index.origin, "attrs": attrs}
+        found.cube = engine.source_cube(source, mz, points.mask, **options)
+    return found
+
+
+def overridden(attrs: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
+    given = {
+        "representation": overrides.representation,
+        "polarity": overrides.polarity,
+        "pixel_size": attrs.get("pixel_size", {}) | dict(overrides.pixel_size or {}),
+    }
+    kept = {name: value for name, value in attrs.items() if name != "pixel_size"}
+    return kept | {name: value for name, value in given.items() if value}
+
+
+def _representation(recording: Recording, points: PointSource) -> str:
+    declared = recording.attrs.get("representation")
+    spectra = sample_spectra(points, _PROBES)
+    if isinstance(points, DensePoints):
+        spectra = [_mean(spectra)]
+    seen = looks_like(spectra)
+    if declared is None:
+        seen = seen or (
+            "profile" if isinstance(points, DensePoints) and _even(points) else "centroid"
+        )
+        recording.repairs.note(f"It states no representation; the spectra look like {seen} data.")
+    elif seen not in (None, declared):
+        recording.repairs.doubt(
+            f"It says {declared}, but the spectra look like {seen} data and are read as such. "
+            f'Set representation="{declared}" if the file is right.'
+        )
+    return str(seen or declared)
+
+
+def _mean(spectra: list[Spectrum]) -> Spectrum:
+    return spectra[0][0], np.mean([np.nan_to_num(heights) for _, heights in spectra], axis=0)
+
+
+def _even(points: DensePoints) -> bool:
+    """Whether an axis is finer than nominal masses, and has no gaps."""
+    steps = np.diff(points.mz)
+    return len(steps) > 1 and steps.min() < 0.9 and np.abs(np.diff(np.log(steps))).max() < 0.5

@@ -1,0 +1,119 @@
+"""Positional reads. Each task has handles of its own, so no thread moves another's position."""
+
+import io
+import itertools
+import unicodedata
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from msi_dask.errors import InputError
+
+_GAP = 2**14  # reading past this many unwanted bytes is cheaper than one more call
+_SPAN = 2**22
+
+
+class Files:
+    """The binary files of a data set. One is open at a time."""
+
+    def __init__(self, paths: dict[int, str]) -> None:
+        self.paths = paths
+        self._number = -1
+        self._handle: io.FileIO | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._handle is not None:
+            self._handle.close()
+
+    def read(self, file: int, offsets: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """These ranges of bytes, end to end. Ranges that lie close together cost one read."""
+        if not sizes.all():
+            offsets, sizes = offsets[sizes > 0], sizes[sizes > 0]
+        out = np.empty(int(sizes.sum()), np.uint8)
+        if not len(out):
+            return out
+        handle, ends = self._open(file), offsets + sizes
+        gaps = offsets[1:] - ends[:-1]
+        breaks = np.flatnonzero(gaps)
+        if len(breaks) > 8 and len(out) < _GAP * len(breaks):
+            self._gather(handle, offsets, sizes, out)
+            return out
+        firsts = np.concatenate(([0], breaks + 1))
+        targets = [*(np.cumsum(sizes) - sizes)[firsts].tolist(), len(out)]
+        self._fill(handle, offsets[firsts].tolist(), targets, out)
+        return out
+
+    def _gather(
+        self, handle: io.FileIO, offsets: np.ndarray, sizes: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Many small ranges, in any order: read the spans that cover them and pick them out."""
+        order = np.argsort(offsets, kind="stable")
+        starts, reach = offsets[order], np.maximum.accumulate((offsets + sizes)[order])
+        allowed = min(_GAP, max(_SPAN, len(out)) // len(offsets))
+        opens = np.concatenate(([True], starts[1:] - reach[:-1] > allowed))
+        firsts = np.flatnonzero(opens)
+        lengths = reach[np.append(firsts[1:], len(order)) - 1] - starts[firsts]
+        targets = np.concatenate(([0], np.cumsum(lengths)))
+        spans = np.empty(targets[-1], np.uint8)
+        self._fill(handle, starts[firsts].tolist(), targets.tolist(), spans)
+        places = np.empty_like(offsets)
+        places[order] = starts + (targets[:-1] - starts[firsts])[np.cumsum(opens) - 1]
+        if (sizes == sizes[0]).all():
+            windows = np.lib.stride_tricks.sliding_window_view(spans, int(sizes[0]))
+            out[:] = windows[places].ravel()
+        else:
+            from msi_dask.kernels.compiled.ranges import gather
+
+            gather(spans, places, sizes, out)
+
+    def _fill(
+        self, handle: io.FileIO, offsets: list[int], targets: list[int], out: np.ndarray
+    ) -> None:
+        view = out.data
+        for offset, (start, stop) in zip(offsets, itertools.pairwise(targets), strict=True):
+            handle.seek(offset)
+            while start < stop:
+                got = handle.readinto(view[start:stop])
+                if not got:
+                    raise InputError(
+                        f"{self.paths[self._number]} ends before byte {handle.tell() + 1:,}: it "
+                        "was cut short after it was opened. Restore it and open it again."
+                    )
+                start += got
+
+    def _open(self, file: int) -> io.FileIO:
+        if self._handle is None or file != self._number:
+            self.__exit__()
+            self._handle, self._number = open_binary(self.paths[file]), file
+        return self._handle
+
+
+def open_binary(path: str | Path) -> io.FileIO:
+    try:
+        return io.FileIO(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror}. Check the path and its permissions; "
+            "on a cluster, every worker must see it."
+        ) from error
+
+
+def sibling(path: Path, suffix: str) -> Path | None:
+    """The file of the same stem with ``suffix``, in any case."""
+    if path.with_suffix(suffix).is_file():
+        return path.with_suffix(suffix)
+    wanted = _folded(path.stem + suffix)
+    try:
+        found = sorted(other for other in path.parent.iterdir() if _folded(other.name) == wanted)
+    except OSError:
+        return None
+    return next((other for other in found if other.stem == path.stem), found[0] if found else None)
+
+
+def _folded(name: str) -> str:
+
+    return unicodedata.normalize("NFC", name).casefold()

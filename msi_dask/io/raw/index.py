@@ -1,0 +1,161 @@
+"""Where each spectrum lies: in the image, and in its file."""
+
+import itertools
+import math
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from msi_dask.engine import Region
+from msi_dask.engine.blocks import region_shape
+from msi_dask.errors import InputError
+from msi_dask.io.raw import limits
+from msi_dask.io.raw.codecs import Encoding, decode
+from msi_dask.io.raw.files import Files
+
+
+class Packed:
+    """Whole numbers that mostly grow in even steps, in the few bytes that travel with a task."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self._first, self._count = int(values[0]) if len(values) else 0, len(values)
+        steps = np.diff(values.astype(np.int64, copy=False))
+        self._steps = zlib.compress(steps.tobytes(), 1) if steps.any() else b""
+
+    def values(self) -> np.ndarray:
+        values = np.full(self._count, self._first, np.int64)
+        if self._steps:
+            values[1:] += np.cumsum(np.frombuffer(zlib.decompress(self._steps), np.int64))
+        return values
+
+
+class Arrays(NamedTuple):
+    """The m/z or the intensity array of each spectrum."""
+
+    file: np.ndarray
+    offset: np.ndarray
+    size: np.ndarray
+    """In bytes, as stored."""
+    length: np.ndarray
+    """In numbers."""
+    encoding: np.ndarray
+    """An index into the data set's encodings."""
+
+    def take(self, rows: np.ndarray | slice) -> "Arrays":
+        return Arrays(*(column[rows] for column in self))
+
+    def runs(self) -> Iterator["Arrays"]:
+        """Consecutive arrays of one file and encoding."""
+        changes = (self.file[1:] != self.file[:-1]) | (self.encoding[1:] != self.encoding[:-1])
+        cuts = [0, *(np.flatnonzero(changes) + 1).tolist(), len(self.file)]
+        if len(cuts) == 2:
+            return iter([self])
+        return (self.take(slice(start, stop)) for start, stop in itertools.pairwise(cuts))
+
+    def read(self, files: Files, encodings: tuple[Encoding, ...], dtype: np.dtype) -> np.ndarray:
+        """All their numbers, end to end."""
+        parts = []
+        for run in self.runs():
+            file, encoding = int(run.file[0]), encodings[run.encoding[0]]
+            stored = files.read(file, run.offset, run.size)
+            if encoding.plain:
+                parts.append(stored.view(encoding.dtype))
+                continue
+            pieces = np.split(stored, np.cumsum(run.size)[:-1])
+            for piece, offset, length in zip(pieces, run.offset, run.length, strict=True):
+                try:
+                    parts.append(decode(piece.tobytes(), encoding, int(length)))
+                except ValueError as error:
+                    raise InputError(
+                        f"The array at byte {offset:,} of {files.paths[file]} is damaged or "
+                        f"wrongly described: {error}. Export the data again, or set dtypes=."
+                    ) from error
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).astype(dtype, copy=False)
+
+
+@dataclass(eq=False)
+class Index:
+    """Spectra in the order of their pixels. A pixel may have several."""
+
+    paths: tuple[str, ...]
+    encodings: tuple[Encoding, ...]
+    mz: Arrays
+    intensity: Arrays
+    pixel: np.ndarray
+    """Flat positions in the bounding box."""
+    shape: tuple[int, ...]
+    origin: tuple[int, ...]
+    average: bool = False
+    """Whether the spectra of one pixel are averaged, not summed."""
+
+    @classmethod
+    def of(
+        cls,
+        paths: tuple[str, ...],
+        encodings: tuple[Encoding, ...],
+        mz: Arrays,
+        intensity: Arrays,
+        positions: tuple[np.ndarray, ...],
+    ) -> "Index":
+        """From spectra in any order, with ``positions`` along z, y and x."""
+        index = cls(paths, encodings, mz, intensity, *flat_positions(positions))
+        ordered = (index.pixel[1:] >= index.pixel[:-1]).all()
+        return index if ordered else index.take(np.argsort(index.pixel, kind="stable"))
+
+    def take(self, rows: np.ndarray) -> "Index":
+        arrays = self.mz.take(rows), self.intensity.take(rows), self.pixel[rows]
+        return Index(self.paths, self.encodings, *arrays, self.shape, self.origin, self.average)
+
+    def mask(self) -> np.ndarray:
+        mask = np.zeros(self.shape, bool)
+        mask.ravel()[self.pixel] = True
+        return mask
+
+    def firsts(self) -> np.ndarray:
+        """Each pixel's first spectrum."""
+        return np.flatnonzero(np.diff(self.pixel, prepend=-1))
+
+    def dtype(self, arrays: Arrays) -> np.dtype:
+        """The type that holds all of ``arrays`` exactly."""
+        used = np.flatnonzero(np.bincount(arrays.encoding))
+        return np.result_type(*(self.encodings[code].dtype for code in used)).newbyteorder("=")
+
+    def files(self) -> Files:
+        return Files(dict(enumerate(self.paths)))
+
+
+def flat_positions(
+    positions: tuple[np.ndarray, ...],
+) -> tuple[np.ndarray, tuple[int, ...], tuple[int, ...]]:
+    """From positions along z, y and x to flat ones in their bounding box, its shape and origin."""
+    origin = tuple(int(along.min()) for along in positions)
+    shape = tuple(int(at.max()) - low + 1 for at, low in zip(positions, origin, strict=True))
+    limits.check_limit(
+        f"Pixels in the bounding box {' × '.join(f'{side:,}' for side in shape[::-1])}",
+        math.prod(shape),
+        limits.GRID,
+        "Positions must count pixels, not micrometres; export distant regions separately.",
+    )
+    z, y, x = (at.astype(np.int64) - low for at, low in zip(positions, origin, strict=True))
+    return (z * shape[1] + y) * shape[2] + x, shape, origin
+
+
+def within(
+    pixel: np.ndarray, shape: tuple[int, ...], region: Region
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the ascending flat positions lie in ``region``, and their flat positions in it."""
+    (z, y, x), width = region, region_shape(region)[2]
+    lines = np.arange(z.start, z.stop)[:, None] * shape[1] + np.arange(y.start, y.stop)
+    lefts = lines.ravel() * shape[2] + x.start
+    starts = np.searchsorted(pixel, lefts)
+    counts = np.searchsorted(pixel, lefts + width) - starts
+    rows = spread(starts, counts)
+    return rows, pixel[rows] + np.repeat(np.arange(len(lefts)) * width - lefts, counts)
+
+
+def spread(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The ranges from each start, end to end."""
+    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)

@@ -1,0 +1,20 @@
+"""The largest input that is read. Each is checked before memory is set aside for it."""
+
+from msi_dask.errors import InputError
+
+SPECTRA = 100_000_000
+POINTS = 2**25
+"""In one pixel."""
+CHANNELS = 2**25
+GRID = 2**31
+"""Pixels in the bounding box, measured or not."""
+POSITION = 2**31 - 1
+XML_DEPTH = 64
+XML_PARAMETERS = 100_000
+"""Of one spectrum, or of all that is not a spectrum."""
+XML_TAG_BYTES = 2**24
+
+
+def check_limit(what: str, found: float, limit: int, cure: str) -> None:
+    if found > limit:
+        raise InputError(f"{what}: {found:,.0f} is past the limit of {limit:,}. {cure}")

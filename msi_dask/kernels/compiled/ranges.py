@@ -1,0 +1,14 @@
+import numpy as np
+
+from msi_dask.kernels.compiled.options import jit
+
+
+@jit
+def gather(data: np.ndarray, starts: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
+    """Copy ranges of ``data`` into ``out``, end to end."""
+    done = 0
+    for i in range(len(starts)):
+        source, target = data[starts[i] : starts[i] + sizes[i]], out[done : done + sizes[i]]
+        for j in range(len(source)):
+            target[j] = source[j]
+        done += sizes[i]
