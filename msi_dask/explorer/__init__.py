@@ -1,1 +1,1 @@
-"""The interactive explorer."""
+"""The interactive explorer. Only `explore` and `serving` import without the ``view`` extra."""

@@ -1,0 +1,67 @@
+"""Ion images from the spectrum, and spectra from the image (Wüllems 2020, §6.2)."""
+
+import numpy as np
+
+from msi_dask.explorer import parts
+from msi_dask.explorer.stage import Stage, View
+
+_MOST_ROWS = 500
+
+
+class Browse(View):
+    hint = (
+        "Click a peak or drag over a range in the spectrum to see its image. "
+        "Click a pixel or draw round a region to see its spectrum."
+    )
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self.mz = parts.number("m/z", None)
+        self.ppm = parts.number("± ppm", None, low=0, placeholder="the peak")
+        self.peaks = parts.table({"m/z": "0.0000", "Mean, % of highest": "0.0"}, 300, "peak-list")
+        for control in (self.mz, self.ppm):
+            stage.on(control, "value", lambda _: self._typed())
+        stage.on(self.peaks.source.selected, "indices", self._listed)
+        total = stage.button("Total ion count", lambda: self.picked(slice(0, len(self.data.mz))))
+        self.panel = parts.column(parts.row(self.mz, self.ppm, total), self.peaks, stage.upload)
+        stage.work(
+            "peak list",
+            "Listing peaks",
+            self._list,
+            lambda rows: self.peaks.source.update(data=rows),
+        )
+
+    def picked(self, channels: slice) -> None:
+        self.mz.value = None
+        self.peaks.source.selected.indices = []
+        self.stage.show_ion(channels)
+
+    def _list(self) -> dict[str, np.ndarray]:
+        mean, at = self.data.mean()[0], np.arange(len(self.data.mz))
+        rank = mean
+        if not self.data.centroid:  # maxima, by their height above the baseline around them
+            padded = np.pad(mean, 30, mode="edge")
+            around = np.lib.stride_tricks.sliding_window_view(padded, 61)
+            at = np.flatnonzero(mean == around[:, 27:34].max(axis=1))
+            rank = mean[at] - around[at].min(axis=1)
+            at, rank = at[rank > 0.01 * rank.max()], rank[rank > 0.01 * rank.max()]
+        at = at[np.argsort(-rank, kind="stable")[:_MOST_ROWS]]
+        return {"m/z": self.data.mz[at], "Mean, % of highest": 100 * mean[at] / (mean.max() or 1)}
+
+    def _typed(self) -> None:
+        mz, ppm, axis = self.mz.value, self.ppm.value, self.data.mz
+        if mz is None:
+            return
+        slack = max(0.5, mz * (ppm or 0) * 1e-6)
+        if not axis[0] - slack <= mz <= axis[-1] + slack:
+            self.stage.say(f"m/z {mz:g} is outside the data, {axis[0]:.2f} to {axis[-1]:.2f}.")
+            return
+        self.stage.say("")
+        reach = mz * (ppm or 0) * 1e-6
+        between = self.data.channels_between(mz - reach, mz + reach)
+        self.stage.show_ion(self.data.peak_near(mz, 0) if ppm is None else between)
+
+    def _listed(self, rows: list[int]) -> None:
+        if rows:
+            self.mz.value = round(float(self.peaks.source.data["m/z"][rows[0]]), 6)
+            self._typed()

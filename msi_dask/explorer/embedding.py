@@ -1,0 +1,152 @@
+"""Pixels as dots, linked to the tissue both ways (VAIDRA and MArDeR; Wüllems 2020, §3.2–3.3)."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from bokeh import models
+
+from msi_dask import engine
+from msi_dask.cube import as_cube
+from msi_dask.errors import InputError
+from msi_dask.explorer import parts
+from msi_dask.explorer.data import Data
+from msi_dask.explorer.jobs import compute
+from msi_dask.explorer.sections import Sections, Window
+from msi_dask.explorer.stage import Stage, View
+from msi_dask.explorer.tissue import Picture
+from msi_dask.kernels.viewing import inside_polygon
+from msi_dask.pipeline.recipe import Step, passed_on
+from msi_dask.plot.colors import CHANNELS, mix, to_bytes, to_hex
+
+_DOTS = 10_000
+_COMPONENTS = 10
+_METHODS = {
+    "PCA": Step("pca", {"n_components": _COMPONENTS}),
+    "NMF": Step("nmf", {"n_components": 6}),
+    "UMAP": Step("embed", {"method": "umap", "n_components": 3}),
+    "t-SNE": Step("embed", {"method": "tsne", "n_components": 2}),
+}
+_AXES = ("Across", "Up", "Red", "Green", "Blue")
+
+
+def embedded(data: Data, method: str) -> xr.DataArray:
+    """The square roots of the peaks under ``method``, in memory."""
+    table, step = Step("transform", {"method": "sqrt"})(data.table().cube), _METHODS[method]
+    n = min(step.options["n_components"], table.shape[3])
+    if 4 * n * data.mask.size > data.cache.budget:
+        raise InputError("An embedding of these data would not fit the memory. Explore a run.")
+    return compute(passed_on(step(table, n_components=n), step.stage))[0]
+
+
+def spaces_of(data: Data) -> dict[str, xr.DataArray]:
+    given = [name for name in ("embedding", "scores") if name in data.result]
+    return data.kept.setdefault("spaces", {name: as_cube(data.result[name]) for name in given})
+
+
+class Embedding(View):
+    hint = (
+        "Draw round dots to select their pixels in all sections, or round tissue to find its dots. "
+        "Then name the selection below, or mark it as matrix or artefact."
+    )
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self.spaces = spaces_of(self.data)
+        self.shown: tuple[str, engine.Sample] | None = None
+        self.space = parts.choice("Show", [*self.spaces, *self._uncomputed()])
+        self.axes = [parts.choice(title, ["0"], margin=(2, 3), min_width=50) for title in _AXES]
+        tools = [parts.lasso(), models.PanTool(), models.WheelZoomTool(), models.ResetTool()]
+        self.plot = parts.plot("scatter", tools, height=340)
+        columns: dict[str, Any] = {"x": [], "y": [], "color": [], "alpha": []}
+        self.dots = models.ColumnDataSource(columns, name="dots")
+        self.plot.scatter(
+            source=self.dots, fill_color="color", fill_alpha="alpha", line_color=None, size=4
+        )
+        self.note = parts.line(muted=True, align="end", margin=(5, 5, 10, 5))
+        stage.on(self.space, "value", lambda _: self._load())
+        stage.on(self.plot, "selectiongeometry", self._drawn)
+        for axis in self.axes:
+            stage.on(axis, "value", lambda _: self._draw())
+        self.panel = parts.column(
+            parts.row(self.space, self.note), self.plot, parts.row(*self.axes)
+        )
+        self._load()
+
+    def selection_changed(self) -> None:
+        if self.shown is not None:
+            self.dots.data["alpha"] = self._alpha()
+
+    def entered(self) -> None:
+        super().entered()
+        self.selection_changed()
+
+    def paint(self, window: Window) -> Picture:
+        if self.shown is None:
+            return super().paint(window)
+        (name, sample), rgb = self.shown, self._chosen()[2:]
+        three = engine.narrow(self.spaces[name], np.array(rgb))
+        sections = Sections(three, self.data.cache, (name, *rgb), self.data.cache.budget / 4)
+        rgba = _colors(window.of(sections[window.z], sections.step), sample.rows[:, rgb])
+        return Picture(rgba, f"{name}: components {rgb[0]}, {rgb[1]}, {rgb[2]} in red, green, blue")
+
+    def _uncomputed(self) -> list[str]:
+        return [method for method in _METHODS if method not in self.spaces]
+
+    def _load(self) -> None:
+        name = self.space.value
+
+        def load() -> engine.Sample:
+            if name not in self.spaces:
+                self.spaces[name] = embedded(self.data, name)
+            return compute(engine.sample_pixels(self.spaces[name], _DOTS, 0))[0]
+
+        def show(sample: engine.Sample) -> None:
+            n = sample.rows.shape[1]
+            for axis, first in zip(self.axes, (0, 1, 0, 1, 2), strict=True):
+                axis.update(options=[str(i) for i in range(n)], value=str(min(first, n - 1)))
+            self.shown = name, sample
+            which = "all" if sample.complete else "a sample of"
+            self.note.text = f"{which} {len(sample.rows):,} pixels"
+            self._draw()
+
+        self.stage.say("")
+        verb = "Reading" if name in self.spaces else "Computing"
+        self.stage.work("embedding", f"{verb} {name}", load, show)
+
+    def _chosen(self) -> list[int]:
+        return [int(axis.value) for axis in self.axes]
+
+    def _draw(self) -> None:
+        if self.shown is None:
+            return
+        rows, (x, y, *rgb) = self.shown[1].rows, self._chosen()
+        colors = to_hex(_colors(rows[:, rgb], rows[:, rgb]))
+        self.dots.data = {"x": rows[:, x], "y": rows[:, y], "color": colors, "alpha": self._alpha()}
+        self.stage.repaint()
+
+    def _alpha(self) -> np.ndarray:
+        assert self.shown is not None
+        flat = np.ravel_multi_index(tuple(self.shown[1].pixels.T), self.data.mask.shape)
+        selected = self.data.selections.current
+        chosen = np.isin(flat, selected) | (not len(selected))
+        return np.where(chosen, 0.9, 0.04).astype(np.float32)
+
+    def _drawn(self, event: Any) -> None:
+        if self.shown is None or not event.final:
+            return
+        corners = np.column_stack([event.geometry["x"], event.geometry["y"]])
+        plane = engine.narrow(self.spaces[self.shown[0]], np.array(self._chosen()[:2]))
+
+        def find() -> np.ndarray:
+            inside = engine.map_image(plane, inside_polygon, corners, dtype=np.int8, tile=2**16)
+            return np.flatnonzero(compute(inside.data)[0] == 1)
+
+        self.stage.work("lasso", "Finding the pixels", find, self.stage.select)
+
+
+def _colors(values: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Limits come from the sample, so that a dot and its pixel match in every section."""
+    low, high = np.percentile(sample, [1, 99], axis=0)
+    limits = list(zip(low, np.where(high > low, high, low + 1), strict=True))
+    return mix(values, to_bytes(CHANNELS[3]), limits)

@@ -1,0 +1,120 @@
+"""The explorer as Python sees it."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.utils import parse_bytes
+
+from msi_dask.cube import SPACE, as_image
+from msi_dask.errors import InputError, require
+from msi_dask.explorer.data import Data
+from msi_dask.explorer.selection import CURRENT
+from msi_dask.io.atomic import explaining_write_errors, replacing
+
+__all__ = ["explore"]
+
+
+def explore(
+    source: xr.DataArray | xr.Dataset | str | os.PathLike[str],
+    *,
+    optical: Any = None,
+    extent: Sequence[float] | None = None,
+    memory: int | str = "2GiB",
+) -> "Explorer":
+    """Six linked views of a data set, shown by a notebook cell or by ``.show()``.
+
+    It needs the ``view`` extra.
+
+    Parameters
+    ----------
+    source
+        A cube, a file that `open` takes, the folder of a run, or a Dataset that holds spectra.
+        Its ``labels``, ``scores`` and ``embedding`` are used.
+    optical
+        A photograph of the tissue as a file or an array, or a dict of them by z position.
+    extent
+        Its left, right, top and bottom edges in the data's x and y. By default it covers
+        exactly the data's bounding box.
+    memory
+        The most to keep of the sections that were read.
+
+    Returns
+    -------
+    An object with the ``selection`` and the named ``labels`` as boolean images, the ``recipe``
+    and the ion ``network`` as edited, and ``to_csv`` and ``show``.
+    """
+    require("bokeh", "view")
+    try:
+        budget = parse_bytes(memory)
+    except (ValueError, AttributeError):
+        budget = 0
+    if budget <= 0:
+        raise InputError(f'memory must be a size such as "2GiB"; got {memory!r}.')
+    return Explorer(Data(source, budget, optical, extent))
+
+
+class Explorer:
+    """What `explore` returns. All pages that show it share its selection."""
+
+    def __init__(self, data: Data) -> None:
+        self._data = data
+
+    @property
+    def selection(self) -> xr.DataArray:
+        """The selected pixels as a boolean image. Assign one to select them."""
+        return self._data.selections.image(self._data.selections.current, CURRENT)
+
+    @selection.setter
+    def selection(self, mask: xr.DataArray) -> None:
+        mask, cube = as_image(mask), self._data.cube
+        if mask.dtype != bool or not all(mask[d].isin(cube[d]).all() for d in SPACE):
+            raise InputError("A selection is a boolean image of the data's pixels: labels == 2.")
+        whole = mask.drop_vars("mask").reindex({d: cube[d].values for d in SPACE}, fill_value=False)
+        self._data.selections.select(np.flatnonzero(whole.values))
+
+    @property
+    def labels(self) -> dict[str, xr.DataArray]:
+        """The selections that were kept, ``"matrix"`` and ``"artefact"`` among them, by name."""
+        selections = self._data.selections
+        return {name: selections.image(pixels, name) for name, pixels in selections.named.items()}
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """The recipe as the Tune view has left it, for `run`."""
+        import tomllib
+
+        return tomllib.loads(self._data.recipe.to_toml())
+
+    @property
+    def network(self) -> Any:
+        """The NetworkX graph of the ion network with its edits, or None before it is built."""
+        communities = self._data.kept.get("network")
+        return None if communities is None else communities.to_graph()
+
+    def to_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write ``x, y, z, label`` for each pixel of the kept selections and the present one."""
+        path, text = Path(path).expanduser(), self._data.selections.csv()
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
+        with explaining_write_errors(path), replacing(path) as temporary:
+            temporary.write_text(text, "utf-8", newline="")
+
+    def show(self, *, host: str = "127.0.0.1", port: int = 0, browser: bool = True) -> None:
+        """Serve the page until Ctrl-C. Port 0 takes any that is free."""
+        from msi_dask.explorer.serving import serve_data
+
+        serve_data(self._data, host, port, browser)
+
+    def _ipython_display_(self) -> None:
+        require("panel", "view")
+        from msi_dask.explorer.notebook import display
+
+        display(self._data)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in self._data.cube.sizes.items())
+        return f"<Explorer ({sizes}); call .show() to open it>"

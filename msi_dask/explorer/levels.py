@@ -1,0 +1,89 @@
+"""A segmentation at any level of its hierarchy, worked out from what is known of each segment."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msi_dask.cube import as_image
+from msi_dask.explorer.data import Data
+from msi_dask.explorer.jobs import compute
+from msi_dask.explorer.sections import Sections
+from msi_dask.kernels.disc import to_disc
+from msi_dask.segment.markers import markers
+from msi_dask.segment.trees import cut_table
+
+_STORED = ("segment_mean", "marker_correlation", "segment_size")
+_TREE = ("parent", "level", "height", "leaf")
+
+
+class Level(NamedTuple):
+    lookup: np.ndarray
+    """From a label of the image to a segment of this level."""
+    sizes: np.ndarray
+    means: np.ndarray
+    correlation: np.ndarray
+    positions: np.ndarray
+    """In the unit disc."""
+
+
+class Levels:
+    """Without a hierarchy of its own, segments merge by the likeness of their mean spectra."""
+
+    def __init__(self, data: Data, found: xr.Dataset) -> None:
+        labels = as_image(found["labels"])
+        self.labels = Sections(labels, data.cache)
+        if all(name in found for name in _STORED):
+            self.mz, stats = data.mz, [found[name].data for name in _STORED]
+        else:
+            marked = markers(data.table().cube, labels)
+            self.mz = data.table().mz
+            stats = [marked[name].data for name in ("mean", "correlation", "sizes")]
+        means, self._correlation, self._sizes = compute(*stats)
+        self._means = np.nan_to_num(means)
+        self._tree = self._places = None
+        if all(name in found for name in _TREE):
+            self._tree = compute(*(found[name].data for name in _TREE))
+            if "position" in found and found["position"].dims[0] == "node":
+                (self._places,) = compute(found["position"].data)
+        roots = np.sqrt(np.maximum(self._means, 0))
+        centred = roots - roots.mean(axis=0)
+        self._features = centred / np.where(centred.std(axis=0) > 0, roots.mean(axis=0) ** 0.5, 1)
+
+    @property
+    def rings(self) -> bool:
+        """Whether levels are the rings of a self-organising map, and not numbers of segments."""
+        return self._places is not None
+
+    @property
+    def deepest(self) -> int:
+        if self._tree is not None and self.rings:
+            return int(self._tree[1].max())
+        return len(self._sizes)
+
+    def at(self, level: int) -> Level:
+        lookup, nodes = self._cut(level)
+        member = np.equal.outer(np.arange(lookup.max() + 1), lookup).astype(float)
+        sizes, total = member @ self._sizes, self._sizes.sum()
+        shares = member * self._sizes / np.maximum(sizes, 1)[:, None]
+        # A correlation with a mask is a covariance, which adds up, over the mask's spread.
+        spread = [np.sqrt(n * (total - n.astype(float))) for n in (self._sizes, sizes)]
+        covariance = member @ np.nan_to_num(self._correlation * spread[0][:, None])
+        correlation = covariance / np.where(spread[1] > 0, spread[1], np.nan)[:, None]
+        if self._places is not None:
+            positions = self._places[nodes]
+        else:
+            u, s, _ = np.linalg.svd(self._features, full_matrices=False)
+            positions = shares @ to_disc(np.pad(u * s, ((0, 0), (0, 2)))[:, :2])
+        return Level(lookup, sizes.astype(int), shares @ self._means, correlation, positions)
+
+    def _cut(self, level: int) -> tuple[np.ndarray, np.ndarray | None]:
+        if self._tree is not None and level >= self.deepest:
+            return np.arange(len(self._sizes)), self._tree[3]
+        if self._tree is not None:
+            return cut_table(*self._tree, **{"level" if self.rings else "n_clusters": level})
+        if level >= self.deepest:
+            return np.arange(len(self._sizes)), None
+        from scipy.cluster.hierarchy import cut_tree, linkage
+
+        return cut_tree(linkage(self._features, "average"), level)[:, 0], None

@@ -1,0 +1,26 @@
+"""The explorer in a notebook. It talks through the kernel's own channel, so it needs no port."""
+
+import asyncio
+from collections.abc import Callable
+
+import panel
+
+from msi_dask.explorer.data import Data
+from msi_dask.explorer.page import Page
+
+
+def display(data: Data) -> None:
+    from IPython.display import display as show
+
+    panel.extension(inline=True)
+    loop = asyncio.get_running_loop()
+
+    def deliver(action: Callable[[], None]) -> None:
+        def act() -> None:
+            action()
+            panel.io.push_notebook(pane)
+
+        loop.call_soon_threadsafe(act)
+
+    pane = panel.pane.Bokeh(Page(data, deliver).root, sizing_mode="stretch_width")
+    show(pane)

@@ -1,0 +1,123 @@
+"""Bokeh pieces in the explorer's one style."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bokeh import models
+from bokeh.plotting import figure
+
+GREY, BLUE, ORANGE = "#8a8f98", "#0072b2", "#d55e00"
+PANEL_WIDTH = 400
+
+WIDE: dict[str, Any] = {"sizing_mode": "stretch_width"}
+
+
+def text(content: str = "", *, muted: bool = False, **options: Any) -> Any:
+    """Never read as HTML or as a formula, since names come from users and files."""
+    styles = {"color": "#5f6670" if muted else "#1c2128"} | options.pop("styles", {})
+    return models.Div(
+        text=content, render_as_text=True, disable_math=True, styles=styles, **_sized(options)
+    )
+
+
+def line(**options: Any) -> Any:
+    """One line of text whose changes move nothing else."""
+    clipped = {"white-space": "nowrap", "overflow": "hidden"} | options.pop("styles", {})
+    return text(height=18, styles=clipped, **{"align": "center"} | options)
+
+
+def _sized(options: dict[str, Any]) -> dict[str, Any]:
+    """As wide as there is room, unless a width is given."""
+    return ({"width_policy": "fixed"} if "width" in options else WIDE) | options
+
+
+def row(*children: Any, **options: Any) -> Any:
+    return models.Row(children=list(children), **_sized(options))
+
+
+def column(*children: Any, **options: Any) -> Any:
+    return models.Column(children=list(children), **_sized(options))
+
+
+def button(label: str, **options: Any) -> Any:
+    return models.Button(label=label, **{"align": "end", "margin": (5, 3)} | options)
+
+
+def choice(title: str, options: Any, value: Any = None, **more: Any) -> Any:
+    options = list(options)
+    return models.Select(title=title, options=options, value=value or options[0], **_sized(more))
+
+
+def number(title: str, value: float | None, **options: Any) -> Any:
+    return models.NumericInput(title=title, value=value, **_sized({"mode": "float"} | options))
+
+
+def table(formats: Mapping[str, str | None], height: int, name: str) -> Any:
+    """Sorts on a click in its heading. A format of None is for text."""
+    columns = [
+        models.TableColumn(
+            field=title,
+            title=title,
+            formatter=models.NumberFormatter(format=form, nan_format="")
+            if form
+            else models.StringFormatter(),
+        )
+        for title, form in formats.items()
+    ]
+    source = models.ColumnDataSource({title: [] for title in formats}, name=name)
+    return models.DataTable(
+        source=source,
+        columns=columns,
+        height=height,
+        index_position=None,
+        row_height=22,
+        reorderable=False,
+        **WIDE,
+    )
+
+
+def plot(name: str, tools: list[Any], axes: bool = False, **options: Any) -> Any:
+    """The first drag tool and the first wheel tool are active. Tests find it by its CSS class."""
+    made = figure(name=name, css_classes=[name], tools=tools, **_sized(options))
+    made.toolbar.logo, made.grid.visible, made.axis.visible = None, False, axes
+    made.toolbar.active_drag = next((t for t in tools if isinstance(t, models.Drag)), None)
+    made.toolbar.active_scroll = next((t for t in tools if isinstance(t, models.Scroll)), None)
+    made.axis.axis_line_color = made.axis.major_tick_line_color = GREY
+    made.axis.minor_tick_line_color = None
+    made.outline_line_color = None if axes else "#e1e4e8"
+    return made
+
+
+def lasso() -> Any:
+    """It only reports its outline: selections live in Python."""
+    return models.LassoSelectTool(continuous=False, renderers=[], description="Lasso")
+
+
+def pointer(made: Any, name: str) -> Any:
+    """A source that follows the pointer over a plot, at a rate that the server keeps up with."""
+    source = models.ColumnDataSource({"x": [], "y": []}, name=name)
+    code = """
+        source._at = {x: [cb_obj.x], y: [cb_obj.y]}
+        const send = () => {
+            source._timer = source._at && source.tags[0] ? setTimeout(send, 80) : null
+            if (source._timer) source.data = source._at
+            source._at = null
+        }
+        if (!source._timer) send()
+    """
+    made.js_on_event("mousemove", models.CustomJS(args={"source": source}, code=code))
+    return source
+
+
+def downloader() -> Any:
+    """Setting its tags to ``[file name, text, anything new]`` saves a file in the browser."""
+    spacer = models.Spacer(width=0, height=0, margin=0)
+    code = """
+        const link = document.createElement("a")
+        link.download = cb_obj.tags[0]
+        link.href = URL.createObjectURL(new Blob([cb_obj.tags[1]]))
+        link.click()
+        setTimeout(() => URL.revokeObjectURL(link.href), 60000)
+    """
+    spacer.js_on_change("tags", models.CustomJS(code=code))
+    return spacer

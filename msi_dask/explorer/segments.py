@@ -1,0 +1,270 @@
+"""Segments with their prototypes, markers and colour disc (WHIDE2; Wüllems 2020, §5.4)."""
+
+from typing import Any
+
+import numpy as np
+from bokeh import models
+
+from msi_dask.explorer import parts
+from msi_dask.explorer.embedding import embedded, spaces_of
+from msi_dask.explorer.jobs import compute
+from msi_dask.explorer.levels import Level, Levels
+from msi_dask.explorer.sections import Window
+from msi_dask.explorer.spectrum import Curve
+from msi_dask.explorer.stage import Stage, View
+from msi_dask.explorer.tissue import Picture, packed
+from msi_dask.kernels.disc import disc_colors, refocus
+from msi_dask.pipeline.recipe import Step
+from msi_dask.plot.colors import labels_to_rgba, palette, to_hex
+
+_METHODS = {"k-means": "kmeans", "bisecting k-means": "bisecting_kmeans", "H²SOM": "h2som"}
+_MARKERS, _GLYPH_BARS = 50, 40
+
+
+class Segments(View):
+    hint = (
+        "Hover over a segment or its dot to see its spectrum and markers; click to hold it. "
+        "Click the disc elsewhere to spread the colours around that place."
+    )
+    follows_pointer = True
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self.levels: Levels | None = None
+        self.level: Level | None = None
+        self.segment: int | None = None
+        self.held = self.showing_ion = False
+        self.focus = (0.0, 0.0)
+        self.colors = palette(0)
+        self.bookmarks: list[dict[str, Any]] = self.data.kept.setdefault("bookmarks", [])
+        self.panel = parts.column(self._controls(), self._lists(), self._recompute())
+        if "segments" in self.data.kept:
+            self._adopt(self.data.kept["segments"])
+        elif "labels" in self.data.result:
+            found = self.data.result
+            stage.work(
+                "segments", "Reading segments", lambda: Levels(self.data, found), self._adopt
+            )
+        else:
+            self._segment()
+
+    def entered(self) -> None:
+        self.stage.spectrum.show_bands([])
+        self._highlight(self.segment)
+
+    def hovered(self, pixel: int | None) -> None:
+        if not self.held and (segment := self._segment_at(pixel)) != self.segment:
+            self._highlight(segment)
+
+    def tapped(self, pixel: int) -> None:
+        self._hold(self._segment_at(pixel))
+
+    def picked(self, channels: slice) -> None:
+        self.showing_ion = True
+        self.stage.show_ion(channels)
+
+    def paint(self, window: Window) -> Picture:
+        level, segment, colors = self.level, self.segment, self.colors
+        if self.levels is None or level is None:
+            return super().paint(window)
+        labels = np.append(level.lookup, -1)[window.of(self.levels.labels[window.z])]
+        picture = Picture(labels_to_rgba(labels, colors), f"{len(level.sizes)} segments")
+        if self.showing_ion:
+            picture = super().paint(window)
+        if segment is None:
+            return picture
+        caption = f"{picture.caption}; segment {segment} has {level.sizes[segment]:,} pixels"
+        return picture._replace(caption=caption, focus=labels == segment)
+
+    def _controls(self) -> Any:
+        stage, fixed = self.stage, {"width": 190, "height": 190}
+        ranges = {"x_range": (-1.05, 1.05), "y_range": (-1.05, 1.05)}
+        plot = parts.plot("disc", [], toolbar_location=None, min_border=0, **fixed, **ranges)
+        plot.outline_line_color = None
+        self.disc = models.ColumnDataSource({"image": []})
+        plot.image_rgba("image", x=-1, y=-1, dw=2, dh=2, source=self.disc)
+        columns: dict[str, Any] = {"x": [], "y": [], "color": [], "size": []}
+        self.dots = models.ColumnDataSource(columns, name="prototypes")
+        plot.scatter(source=self.dots, size="size", fill_color="color", line_color="white")
+        pointer = parts.pointer(plot, "disc-pointer")
+        pointer.tags = [True]
+        self.depth = models.Slider(start=1, end=2, value=1, title="Segments", **parts.WIDE)
+        self.turn = models.Slider(start=0, end=360, step=5, value=0, title="Turn", **parts.WIDE)
+        self.depth.css_classes, self.turn.css_classes = ["level"], ["turn"]
+        self.by_disc = models.Checkbox(label="Colour by the disc")
+
+        def hovered(at: Any) -> None:
+            if not self.held and (dot := self._dot_at(at["x"][0], at["y"][0])) != self.segment:
+                self._highlight(dot)
+
+        stage.on(pointer, "data", hovered)
+        stage.on(plot, "tap", lambda event: self._disc_tapped(event.x, event.y))
+        stage.on(self.depth, "value", lambda _: self._cut())
+        stage.on(self.turn, "value", lambda _: self._recolor(by_disc=True))
+        stage.on(self.by_disc, "active", lambda _: self._recolor())
+        centre = stage.button("Centre the disc", lambda: self._refocus((0.0, 0.0)), align="start")
+        return parts.row(plot, parts.column(self.depth, self.turn, self.by_disc, centre))
+
+    def _lists(self) -> Any:
+        stage = self.stage
+        self.markers = parts.table({"m/z": "0.0000", "Correlation": "0.00"}, 160, "markers")
+        self.marked = parts.table({"Bookmark": None, "Prototype": None}, 160, "bookmarks")
+        self.marked.columns[1].formatter = models.HTMLTemplateFormatter()  # holds only our SVG
+
+        def marker_chosen(rows: list[int]) -> None:
+            if rows:
+                self.picked(self.data.peak_near(self.markers.source.data["m/z"][rows[0]], 0))
+
+        def bookmark_chosen(rows: list[int]) -> None:
+            if rows:
+                self.depth.value = self.bookmarks[rows[0]]["level"]
+                self._cut()
+                self._hold(self.bookmarks[rows[0]]["segment"])
+
+        stage.on(self.markers.source.selected, "indices", marker_chosen)
+        stage.on(self.marked.source.selected, "indices", bookmark_chosen)
+        buttons = parts.row(
+            stage.button("Bookmark", self._bookmark),
+            stage.button("Select its pixels", self._select),
+            stage.button("Release", lambda: self._hold(None)),
+        )
+        return parts.column(parts.row(self.markers, self.marked), buttons)
+
+    def _recompute(self) -> Any:
+        self.method = parts.choice("", _METHODS, name="Method")
+        self.count = parts.number("", 8, mode="int", low=2, high=256, placeholder="segments")
+        self.stage.on(self.method, "value", lambda m: self.count.update(disabled=m == "H²SOM"))
+        return parts.row(self.method, self.count, self.stage.button("Segment anew", self._segment))
+
+    def _segment(self) -> None:
+        step, spaces = Step(_METHODS[self.method.value]), spaces_of(self.data)
+        if "n_clusters" in step.parameters:
+            step = step.given(n_clusters=min(self.count.value or 8, int(self.data.mask.sum())))
+
+        def segment() -> Levels:
+            if not spaces:
+                spaces["PCA"] = embedded(self.data, "PCA")
+            return Levels(self.data, compute(step(next(iter(spaces.values()))))[0])
+
+        self.stage.work("segments", "Segmenting", segment, self._adopt)
+
+    def _adopt(self, levels: Levels) -> None:
+        if self.data.kept.get("segments") is not levels:
+            self.bookmarks.clear()
+        self.level = None
+        self.levels = self.data.kept["segments"] = levels
+        title = "Ring" if levels.rings else "Segments"
+        self.depth.update(end=max(levels.deepest, 2), value=levels.deepest, title=title)
+        self.by_disc.active = levels.rings
+        self._list_bookmarks()
+        self._cut()
+
+    def _cut(self) -> None:
+        if self.levels is not None:
+            level = self.levels.at(int(self.depth.value))
+            self.segment, self.held, self.showing_ion = None, False, False
+            self.level, self.colors = level, palette(len(level.sizes))
+            self._recolor()
+
+    def _recolor(self, by_disc: bool = False) -> None:
+        if self.level is None:
+            return
+        self.by_disc.active |= by_disc
+        self.colors = palette(len(self.level.sizes))
+        if self.by_disc.active:
+            hues = disc_colors(self.level.positions, rotation=self.turn.value, focus=self.focus)
+            self.colors = np.rint(255 * hues).astype(np.uint8)
+        grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 190)] * 2), axis=-1)
+        inside = np.clip(95 * (1 - np.hypot(*grid.T)), 0, 1)
+        opacity = inside * (1 if self.by_disc.active else 0.25)
+        rgba = np.dstack(
+            [disc_colors(grid * (inside > 0)[..., None], rotation=self.turn.value), opacity]
+        )
+        self.disc.data = {"image": [packed(np.rint(255 * rgba).astype(np.uint8))]}
+        self._highlight(self.segment)
+
+    def _highlight(self, segment: int | None) -> None:
+        level, self.segment = self.level, segment
+        if level is None or self.levels is None:
+            return
+        x, y = refocus(level.positions, self.focus).T
+        sizes = np.where(np.arange(len(x)) == segment, 22, 13 if len(x) < 40 else 7)
+        self.dots.data = {"x": x, "y": y, "color": to_hex(self.colors), "size": sizes}
+        curve, best, scores = None, np.empty(0, int), np.empty(0)
+        if segment is not None:
+            scores = level.correlation[segment]
+            best = np.argsort(-scores)[:_MARKERS]
+            sticks = self.data.centroid or len(self.levels.mz) < len(self.data.mz)
+            curve = Curve(f"segment {segment}", self.levels.mz, level.means[segment], sticks)
+        self.markers.source.selected.indices = []
+        self.markers.source.data = {"m/z": self.levels.mz[best], "Correlation": scores[best]}
+        if self.stage.view is self:
+            self.stage.spectrum.show("view", curve)
+            self.stage.repaint(interrupt=False)
+
+    def _hold(self, segment: int | None) -> None:
+        again = self.held and segment == self.segment
+        self.held, self.showing_ion = segment is not None and not again, False
+        self.marked.source.selected.indices = []
+        self.stage.spectrum.show_bands([])
+        self._highlight(segment if self.held else None)
+
+    def _segment_at(self, pixel: int | None) -> int | None:
+        if pixel is None or self.levels is None or self.level is None:
+            return None
+        z, y, x = np.unravel_index(pixel, self.data.mask.shape)
+        labels = self.levels.labels.cached(int(z))
+        return None if labels is None or labels[y, x] < 0 else int(self.level.lookup[labels[y, x]])
+
+    def _dot_at(self, x: float, y: float) -> int | None:
+        gaps = np.hypot(np.subtract(self.dots.data["x"], x), np.subtract(self.dots.data["y"], y))
+        return int(gaps.argmin()) if gaps.min(initial=1) < 0.08 else None
+
+    def _disc_tapped(self, x: float, y: float) -> None:
+        if (dot := self._dot_at(x, y)) is not None:
+            self._hold(dot)
+        elif np.hypot(x, y) < 0.95:  # the place that is shown there, before the present focus
+            self._refocus(tuple(refocus(np.array([[x, y]]), tuple(np.negative(self.focus)))[0]))
+
+    def _refocus(self, focus: Any) -> None:
+        self.focus = focus
+        self._recolor(by_disc=True)
+
+    def _bookmark(self) -> None:
+        if self.level is None or self.segment is None:
+            self.stage.say("Click a segment first.")
+            return
+        place = {"level": self.depth.value, "segment": self.segment}
+        others = [mark for mark in self.bookmarks if not place.items() <= mark.items()]
+        if len(others) == len(self.bookmarks):
+            glyph = _glyph(self.level.means[self.segment], to_hex(self.colors)[self.segment])
+            others.append(place | {"name": f"{self.segment} of {len(self.colors)}", "glyph": glyph})
+        self.bookmarks[:] = others
+        self._list_bookmarks()
+
+    def _list_bookmarks(self) -> None:
+        columns = {"Bookmark": "name", "Prototype": "glyph"}
+        self.marked.source.data = {
+            c: [m[key] for m in self.bookmarks] for c, key in columns.items()
+        }
+
+    def _select(self) -> None:
+        if self.levels is None or self.level is None or self.segment is None:
+            self.stage.say("Click a segment first.")
+            return
+        labels, wanted = self.levels.labels.array, np.flatnonzero(self.level.lookup == self.segment)
+
+        def find() -> np.ndarray:
+            return np.flatnonzero(compute(labels.variable.isin(wanted).data)[0])
+
+        self.stage.work("lasso", "Finding the pixels", find, self.stage.select)
+
+
+def _glyph(mean: np.ndarray, color: str) -> str:
+    """The prototype as small bars on the segment's colour."""
+    bars = np.array([part.max() for part in np.array_split(mean, min(len(mean), _GLYPH_BARS))])
+    path = "".join(f"M{i + 0.5} 1v{-bar:.2f}" for i, bar in enumerate(bars / (bars.max() or 1)))
+    return (
+        f'<svg viewBox="0 0 {len(bars)} 1" preserveAspectRatio="none" width="100%" height="18" '
+        f'style="background:{color}"><path d="{path}" stroke="black" stroke-width="0.7"/></svg>'
+    )

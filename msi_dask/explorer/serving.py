@@ -1,0 +1,142 @@
+"""The explorer in a browser. Its scripts come from this server, so it works offline."""
+
+import asyncio
+import contextlib
+import errno
+import ipaddress
+import os
+import socket
+import threading
+import webbrowser
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any
+
+from msi_dask.errors import InputError, check_int, warn
+from msi_dask.explorer.data import Data
+from msi_dask.explorer.explore import explore
+
+_LARGEST_UPLOAD = 2**28
+
+# Bokeh's own page would also load WebGL and MathJax, which take longer than all the rest.
+_TEMPLATE = """
+{% block resources %}
+<link rel="icon" href="data:,">
+<style>body { box-sizing: border-box; max-width: 1600px; margin: auto; padding: 6px 12px }</style>
+{% for part in ("bokeh", "bokeh-widgets", "bokeh-tables") %}
+<script src="static/js/{{ part }}.min.js?v={{ version }}"></script>
+{% endfor %}
+{% endblock %}
+"""
+
+
+def serve(
+    path: str | os.PathLike[str], *, host: str = "127.0.0.1", port: int = 5006, show: bool = True
+) -> None:
+    """Serve a file or a run until Ctrl-C. Port 0 takes any that is free."""
+    explore(path).show(host=host, port=port, browser=show)
+
+
+def serve_data(data: Data, host: str, port: int, browser: bool) -> None:
+    with serving(data, host, port) as address, contextlib.suppress(KeyboardInterrupt):
+        print(f"The explorer is at {address} (Ctrl-C stops it).", flush=True)
+        if browser:
+            webbrowser.open(address)
+        while not threading.Event().wait(0.5):  # Windows does not interrupt an endless wait
+            pass
+
+
+@contextlib.contextmanager
+def serving(data: Data, host: str = "127.0.0.1", port: int = 0) -> Iterator[str]:
+    """The address of a server that runs in a thread of its own."""
+    sockets, started = _listen(host, port), Future[Callable[[], Any]]()
+    port = sockets[0].getsockname()[1]
+    names = [f"[{host}]" if ":" in host else host, "localhost"]
+    if not all(ipaddress.ip_address(bound.getsockname()[0]).is_loopback for bound in sockets):
+        warn(f"Whoever reaches {host}:{port} can see the data. An SSH tunnel is safer.")
+        names.append(socket.gethostname())
+
+    def run() -> None:
+        try:
+            asyncio.run(_run(data, sockets, [f"{name}:{port}" for name in names], started))
+        except Exception as error:
+            if started.done():
+                raise
+            started.set_exception(error)
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    stop = started.result()
+    try:
+        yield f"http://{names[0]}:{port}/"
+    finally:
+        stop()
+        thread.join(5)
+
+
+def _listen(host: str, port: int) -> list[socket.socket]:
+    from tornado.netutil import bind_sockets
+
+    if check_int("The port", port, 0) > 65535:
+        raise InputError(f"The port must be at most 65535; got {port}.")
+    try:
+        return bind_sockets(port, host)
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise InputError(
+                f"Port {port} is in use. Choose another, or 0 for any that is free."
+            ) from None
+        raise InputError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Choose another host or port."
+        ) from None
+
+
+async def _run(
+    data: Data, sockets: list[socket.socket], origins: list[str], started: Future[Any]
+) -> None:
+    import bokeh
+    from bokeh.application import Application
+    from bokeh.application.handlers import FunctionHandler
+    from bokeh.server.server import BaseServer
+    from bokeh.server.tornado import BokehTornado
+    from tornado.httpserver import HTTPServer
+    from tornado.ioloop import IOLoop
+
+    from msi_dask.explorer.page import Page
+
+    loop, stopped, pages = asyncio.get_running_loop(), asyncio.Event(), set()
+
+    def build(document: Any) -> None:
+        def deliver(action: Callable[[], None]) -> None:
+            def enqueue() -> None:
+                if page in pages:
+                    document.add_next_tick_callback(action)
+
+            with contextlib.suppress(RuntimeError):  # the server has stopped
+                loop.call_soon_threadsafe(enqueue)
+
+        def close(context: Any) -> None:
+            pages.discard(page)
+            page.close()
+
+        pages.add(page := Page(data, deliver))
+        document.title = f"{data.name} · msi_dask" if data.name else "msi_dask"
+        document.template = _TEMPLATE
+        document.template_variables["version"] = bokeh.__version__
+        document.add_root(page.root)
+        document.on_session_destroyed(close)
+
+    application = BokehTornado(
+        {"/": Application(FunctionHandler(build))},
+        extra_websocket_origins=origins,
+        websocket_max_message_size_bytes=_LARGEST_UPLOAD,
+    )
+    http = HTTPServer(application)
+    http.add_sockets(sockets)
+    server = BaseServer(IOLoop.current(), application, http)
+    server.start()
+    started.set_result(lambda: loop.call_soon_threadsafe(stopped.set))
+    await stopped.wait()
+    while pages:
+        pages.pop().close()
+    server.stop()

@@ -1,0 +1,146 @@
+"""How like the pixel under the pointer every other is (QUIMBI; Wüllems 2020, §6.2)."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from bokeh import models
+
+from msi_dask.errors import InputError
+from msi_dask.explorer import parts
+from msi_dask.explorer.sections import Window
+from msi_dask.explorer.spectrum import Curve
+from msi_dask.explorer.stage import Stage, View
+from msi_dask.explorer.tissue import Picture
+from msi_dask.kernels.viewing import row_norms, spectral_likeness
+
+
+class Similarity(View):
+    hint = (
+        "Move over the tissue to compare every spectrum with the one under the pointer; click to "
+        "lock it. Drag over the spectrum to compare only that range, and hover there to see ions."
+    )
+    follows_pointer = True
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        self.reference: int | None = None
+        self.browsing = False
+        self.spans: list[tuple[float, float]] = []
+        self._norms: tuple[Any, np.ndarray] = (None, np.empty(0))
+        self.lock = models.Checkbox(label="Lock the reference")
+        self.ranges, self.regions = models.CheckboxGroup(), models.CheckboxGroup()
+        self.note = parts.text(muted=True)
+        stage.on(self.ranges, "active", lambda _: self._ranges_changed())
+        stage.on(self.regions, "active", lambda _: stage.repaint())
+        bold = {"font-weight": "600"}
+        self.panel = parts.column(
+            self.lock,
+            parts.text("Spectral regions", styles=bold),
+            self.ranges,
+            stage.button("Remove spectral regions", self._remove_ranges, align="start"),
+            parts.text("Spatial regions", styles=bold),
+            self.regions,
+            self.note,
+        )
+
+    def entered(self) -> None:
+        self.selection_changed()
+        self.stage.spectrum.show_bands(self._active_spans())
+        self.stage.work("reference", "Finding the peaks", self.data.table, self._describe)
+
+    def selection_changed(self) -> None:
+        active = {self.regions.labels[i] for i in self.regions.active}
+        labels = ["the selection", *self.data.selections.named]
+        kept = [i for i, label in enumerate(labels) if label in active]
+        self.regions.update(labels=labels, active=kept)
+
+    def hovered(self, pixel: int | None) -> None:
+        if pixel is not None and not self.lock.active:
+            self._refer_to(pixel)
+
+    def hovered_mz(self, mz: float) -> None:
+        if not self.lock.active and "mean" in self.stage.spectrum.curves:
+            self.browsing = True
+            self.stage.channels = self.data.peak_near(mz, self.stage.spectrum.reach)
+            self.stage.repaint(interrupt=False)
+
+    def tapped(self, pixel: int) -> None:
+        self.lock.active = not self.lock.active
+        self._refer_to(pixel)
+
+    def picked(self, channels: slice) -> None:
+        low, high = self.data.mz[channels][[0, -1]]
+        self.spans.append((low, high))
+        self.ranges.update(
+            labels=[*self.ranges.labels, f"m/z {low:.3f} to {high:.3f}"],
+            active=[*self.ranges.active, len(self.spans) - 1],
+        )
+        self._ranges_changed()
+
+    def paint(self, window: Window) -> Picture:
+        reference = self.reference
+        if reference is None or self.browsing:
+            return super().paint(window)
+        table, spans = self.data.table(), self._active_spans()
+        used = np.full(len(table.mz), not spans)
+        for low, high in spans:
+            used |= (table.mz >= low) & (table.mz <= high)
+        if not used.any():
+            raise InputError("The spectral regions hold no peak. Draw a wider one.")
+        rows = window.of(table.sections[window.z], table.sections.step)
+        if self._norms[0] != (key := (window, spans)):
+            self._norms = key, row_norms(rows, used)
+        values = spectral_likeness(rows, self._spectrum(reference) * used, self._norms[1])
+        if (inside := self._inside(window)) is not None:
+            values[~inside] = np.nan
+        caption = f"Similarity to {self.data.describe(np.array([reference]))}"
+        return self.stage.colored(values, caption)._replace(focus=np.ones(values.shape, bool))
+
+    def _refer_to(self, pixel: int) -> None:
+        stage, self.reference, self.browsing = self.stage, pixel, False
+        stage.tissue.show_mark(pixel if self.lock.active else None, stage.z)
+        stage.repaint(interrupt=False)
+
+        def curve() -> Curve:
+            table, title = self.data.table(), self.data.describe(np.array([pixel]))
+            if table.whole or self.data.centroid:
+                return Curve(title, table.mz, self._spectrum(pixel), self.data.centroid)
+            return stage.curve(title, self.data.spectrum(np.array([pixel])))
+
+        show = functools.partial(stage.spectrum.show, "view")
+        stage.work("curve", "Reading the spectrum", curve, show, interrupt=False)
+
+    def _spectrum(self, pixel: int) -> np.ndarray:
+        sections = self.data.table().sections
+        z, y, x = map(int, np.unravel_index(pixel, self.data.mask.shape))
+        return np.nan_to_num(sections[z][y // sections.step, x // sections.step])
+
+    def _inside(self, window: Window) -> np.ndarray | None:
+        selections = self.data.selections
+        sets = [selections.current, *selections.named.values()]
+        chosen = [sets[i] for i in self.regions.active if i < len(sets) and len(sets[i])]
+        masks = [window.of(selections.section(pixels, window.z)) for pixels in chosen]
+        return np.logical_or.reduce(masks) if masks else None
+
+    def _active_spans(self) -> list[tuple[float, float]]:
+        return [span for i, span in enumerate(self.spans) if i in self.ranges.active]
+
+    def _ranges_changed(self) -> None:
+        self.browsing = False
+        self.stage.say("")
+        self.stage.spectrum.show_bands(self._active_spans())
+        self.stage.repaint()
+
+    def _remove_ranges(self) -> None:
+        self.ranges.update(labels=[], active=[])
+        self.spans = []
+        self._ranges_changed()
+
+    def _describe(self, table: Any) -> None:
+        which = "all" if table.whole else "the strongest"
+        self.note.text = (
+            f"Spectra are compared by their angle over {which} {len(table.mz):,} peaks."
+        )
+        if table.sections.step > 1:
+            self.note.text += f" To fit the memory, one pixel in {table.sections.step**2} is used."

@@ -1,0 +1,198 @@
+"""What views share on one page: the tissue, the spectrum, the ion, and a way to get work done."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from bokeh import models
+
+from msi_dask.explorer import parts
+from msi_dask.explorer.data import Data
+from msi_dask.explorer.jobs import Job, Jobs, explain
+from msi_dask.explorer.sections import Window
+from msi_dask.explorer.selection import MODES
+from msi_dask.explorer.spectrum import Curve, SpectrumPane
+from msi_dask.explorer.tissue import Picture, TissuePane, picture_of, veiled
+
+Deliver: TypeAlias = Callable[[Callable[[], None]], None]
+"""Has the thread that owns the page call a function."""
+
+_COLOR_MAPS = ("viridis", "magma", "inferno", "plasma", "cividis", "gray")
+_TICK = 0.4
+
+
+class View:
+    """A panel of controls, and what the shared plots do while it is open."""
+
+    hint = ""
+    follows_pointer = False
+    panel: Any = None
+    spectra: Any = None
+    """A layout that takes the place of the shared spectrum."""
+
+    def __init__(self, stage: "Stage") -> None:
+        self.stage, self.data = stage, stage.data
+
+    def entered(self) -> None:
+        self.stage.show_ion_band()
+
+    def paint(self, window: Window) -> Picture:
+        """Runs beside the page, so it may read data but must not change a Bokeh model."""
+        return self.stage.ion_picture(window)
+
+    def hovered(self, pixel: int | None) -> None:
+        """The pointer is over this pixel of the tissue."""
+
+    def hovered_mz(self, mz: float) -> None:
+        """The pointer is over the spectrum."""
+
+    def tapped(self, pixel: int) -> None:
+        self.stage.select(np.array([pixel]))
+
+    def picked(self, channels: slice) -> None:
+        """A peak was clicked, or a range was dragged, in the spectrum."""
+        self.stage.show_ion(channels)
+
+    def selection_changed(self) -> None:
+        """By this page, by another or from Python."""
+
+
+class Stage:
+    def __init__(self, data: Data, deliver: Deliver) -> None:
+        self.data, self._deliver = data, deliver
+        self.jobs = Jobs(self.later, self.say)
+        self.tissue, self.spectrum = TissuePane(data), SpectrumPane("spectrum", data.mz, 190)
+        self.view = View(self)
+        self.z = int(np.argmax(data.mask.any(axis=(1, 2)) * _middle_first(len(data.mask))))
+        self.channels: slice | None = None
+        self.status = parts.line(name="status", muted=True, width=260)
+        self.message = parts.text(name="message", styles={"color": "#b3261e"}, visible=False)
+        self.cmap = parts.choice("Colours", _COLOR_MAPS, width=90)
+        self.clip = parts.number("Clip at %", 99, low=50, high=100, width=70)
+        self.mode = models.RadioButtonGroup(labels=list(MODES), active=0, align="center")
+        self.upload = models.FileInput(title="Optical image of this section", accept="image/*")
+        self.saver = parts.downloader()
+        self._turn = threading.RLock()
+        self._acting = self._ticking = False
+
+    def on(self, model: Any, what: str, handler: Callable[..., None]) -> None:
+        """Call ``handler`` with a property's new value, or with an event, when the user acts.
+
+        What a handler or a finished job changes does not call further handlers.
+        """
+
+        def act(value: Any) -> None:
+            with self._turn:
+                if not self._acting:
+                    self._act(lambda: handler(value))
+
+        if what in model.properties():
+            model.on_change(what, lambda attr, old, new: act(new))
+        else:
+            model.on_event(what, lambda event: act(event))
+
+    def button(self, label: str, handler: Callable[[], None], **options: Any) -> Any:
+        def clicked(event: Any) -> None:
+            self.say("")
+            handler()
+
+        made = parts.button(label, **options)
+        self.on(made, "button_click", clicked)
+        return made
+
+    def later(self, action: Callable[[], None]) -> None:
+        """Change the page from any thread."""
+        self._deliver(lambda: self._act(action))
+
+    def work(
+        self,
+        kind: str,
+        title: str,
+        work: Callable[[], Any],
+        then: Callable[[Any], None] = lambda result: None,
+        *,
+        interrupt: bool = True,
+    ) -> None:
+        """Do ``work`` beside the page, and give its result to ``then`` on the page."""
+        self.jobs.start(kind, Job(title, work, then), interrupt=interrupt)
+        if not self._ticking:
+            self._tick()
+
+    def say(self, problem: str) -> None:
+        self.message.update(text=problem, visible=bool(problem))
+
+    def save(self, name: str, content: Callable[[], str]) -> None:
+        def send(text: str) -> None:
+            self.saver.tags = [name, text, time.time()]
+
+        self.work(f"save {name}", f"Writing {name}", content, send)
+
+    def repaint(self, *, interrupt: bool = True) -> None:
+        view, window, selections = self.view, self.tissue.window(self.z), self.data.selections
+
+        def paint() -> Picture:
+            picture = view.paint(window)
+            focus = picture.focus
+            if focus is None and len(selections.current) > 1:
+                focus = window.of(selections.section(selections.current, window.z))
+            return picture if focus is None else picture._replace(rgba=veiled(picture.rgba, focus))
+
+        def show(picture: Picture) -> None:
+            self.tissue.show(picture, window)
+
+        self.work("paint", "Reading the section", paint, show, interrupt=interrupt)
+
+    def colored(self, values: np.ndarray, caption: str) -> Picture:
+        return picture_of(values, caption, self.cmap.value, self.clip.value or 100)
+
+    def ion_picture(self, window: Window) -> Picture:
+        channels, mz = self.channels or self.data.peak_near(0, np.inf), self.data.mz
+        caption = f"m/z {mz[channels.start]:.4f}"
+        if channels.stop - channels.start > 1:
+            caption += f" to {mz[channels.stop - 1]:.4f}"
+        if channels == slice(0, len(mz)):
+            caption = "Total ion count"
+        return self.colored(window.of(self.data.ion(channels, window.z)), caption)
+
+    def show_ion(self, channels: slice) -> None:
+        self.channels = channels
+        self.show_ion_band()
+        self.repaint()
+
+    def show_ion_band(self) -> None:
+        ends = self.data.mz[self.channels or slice(0)]
+        self.spectrum.show_bands([(ends[0], ends[-1])] if 0 < len(ends) < len(self.data.mz) else [])
+
+    def curve(self, title: str, values: np.ndarray) -> Curve:
+        return Curve(title, self.data.mz, values, self.data.centroid)
+
+    def select(self, pixels: np.ndarray) -> None:
+        self.data.selections.select(pixels, MODES[self.mode.active])
+
+    def _act(self, action: Callable[[], None]) -> None:
+        with self._turn:
+            nested, self._acting = self._acting, True
+            try:
+                action()
+            except Exception as error:  # the page must say so, and go on
+                self.say(explain(error))
+            finally:
+                self._acting = nested
+
+    def _tick(self) -> None:
+        """Show the oldest job that has outlasted a blink, until there is none."""
+        running = sorted(self.jobs.running(), key=lambda job: job.started)
+        slow = [job for job in running if time.monotonic() - job.started > _TICK / 2]
+        share = slow[0].share if slow else None
+        self.status.text = f"{slow[0].title}…{f' {share:.0%}' if share else ''}" if slow else ""
+        self._ticking = bool(running)
+        if running:
+            timer = threading.Timer(_TICK, self.later, [self._tick])
+            timer.daemon = True
+            timer.start()
+
+
+def _middle_first(n: int) -> np.ndarray:
+    return n - np.abs(np.arange(n) - n // 2)

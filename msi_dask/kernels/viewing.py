@@ -1,0 +1,58 @@
+"""What the explorer computes while the pointer moves. CPU only."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def spectral_likeness(rows: np.ndarray, reference: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    """1 − (2/π)·angle between each spectrum and ``reference`` (Wüllems 2020, §6.2).
+
+    It is 1 for proportional spectra, and 0 for those that share no peak or are all zero.
+    """
+    length = float(np.linalg.norm(reference))
+    products = rows @ (reference / (length or 1.0)).astype(rows.dtype)
+    cosine = np.clip(products / np.where(norms == 0, 1, norms), -1, 1)
+    return np.arcsin(cosine) * np.float32(2 / np.pi)
+
+
+def row_norms(rows: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The length of each spectrum ``(..., channel)`` over the ``used`` channels."""
+    if not used.all():
+        rows = rows[..., used]
+    return np.sqrt(np.einsum("...c,...c->...", rows, rows))
+
+
+def inside_polygon(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Which ``points (n, 2)`` lie inside, by the even-odd rule.
+
+    The points are sorted by height, so that an edge meets only those beside it.
+    """
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    x, y = points.T
+    near = np.flatnonzero((x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1]))
+    near = near[np.argsort(y[near])]
+    x, y, odd = x[near].astype(float), y[near].astype(float), np.zeros(len(near), bool)
+    for (x0, y0), (x1, y1) in zip(corners, np.roll(corners, 1, axis=0), strict=True):
+        if y0 != y1:
+            beside = slice(*np.searchsorted(y, sorted((y0, y1))))
+            odd[beside] ^= x[beside] < x0 + (y[beside] - y0) * (x1 - x0) / (y1 - y0)
+    inside = np.zeros(len(points), bool)
+    inside[near] = odd
+    return inside
+
+
+def combined_image(images: np.ndarray, how: str) -> np.ndarray:
+    """The mean, median, min or max of ``images (y, x, ion)``, each first scaled from 0 to 1."""
+    flat = images.reshape(-1, images.shape[-1])
+    low, high = np.fmin.reduce(flat), np.fmax.reduce(flat)
+    return getattr(np, how)((images - low) / np.where(high > low, high - low, 1), axis=-1)
+
+
+def region_overlaps(
+    section: np.ndarray, groups: Sequence[np.ndarray], query: np.ndarray, how: str, bright: float
+) -> np.ndarray:
+    """The share of ``query`` in which each group's image exceeds ``bright`` times its maximum."""
+    images = (combined_image(section[..., ions], how) for ions in groups)
+    hits = [(image[query] > bright * np.fmax.reduce(image, axis=None)).sum() for image in images]
+    return np.divide(hits, max(query.sum(), 1))

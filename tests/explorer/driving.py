@@ -1,0 +1,84 @@
+"""Uses the explorer as a person does, with a mouse, and reads back what the browser holds."""
+
+import re
+
+import numpy as np
+
+MODEL = "Bokeh.documents.map((d) => d.get_model_by_name(name)).findLast((m) => m)"
+
+_SCREEN = f"""([name, points]) => {{
+    const view = Bokeh.index.get_one({MODEL}), box = view.canvas_view.el.getBoundingClientRect()
+    const {{x_scale, y_scale}} = view.frame
+    return points.map(([x, y]) => [box.left + x_scale.compute(x), box.top + y_scale.compute(y)])
+}}"""
+
+_PICTURE = f"""(name) => {{
+    const [image] = {MODEL}.data.image
+    return [image.shape, Array.from(image)]
+}}"""
+
+
+class Driver:
+    def __init__(self, page):
+        self.page = page
+
+    def open(self, view):
+        self.press(view)
+
+    def press(self, label):
+        self.page.get_by_role("button", name=label, exact=True).click()
+
+    def fill(self, label, value):
+        field = self.page.get_by_label(label, exact=True)
+        field.fill(str(value))
+        field.press("Tab")
+
+    def sees(self, text):
+        self.page.get_by_text(re.compile(text)).first.wait_for()
+
+    def until(self, name, condition):
+        """Wait until JavaScript holds for the model of that name, as ``m``."""
+        test = f"(name) => {{ const m = {MODEL}; return m && ({condition}) }}"
+        self.page.wait_for_function(test, arg=name, polling=50)
+
+    def value(self, name, expression):
+        return self.page.evaluate(f"(name) => {{ const m = {MODEL}; return {expression} }}", name)
+
+    def column(self, source, column):
+        return np.array(self.value(source, f"Array.from(m.data[{column!r}])"))
+
+    def picture(self, name="picture"):
+        shape, values = self.page.evaluate(_PICTURE, name)
+        return np.array(values, np.uint32).view(np.uint8).reshape(*shape, 4)
+
+    def screen(self, plot, points):
+        self.page.locator(f".{plot}").scroll_into_view_if_needed()
+        self.page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
+        return self.page.evaluate(_SCREEN, [plot, np.asarray(points, float).tolist()])
+
+    def hover(self, plot, x, y):
+        self.page.mouse.move(*self.screen(plot, [(x, y)])[0])
+
+    def click(self, plot, x, y):
+        self.page.wait_for_timeout(350)  # sooner, and Bokeh takes two clicks for a double click
+        self.page.mouse.click(*self.screen(plot, [(x, y)])[0])
+
+    def drag(self, plot, points):
+        first, *others = self.screen(plot, points)
+        self.page.mouse.move(*first)
+        self.page.mouse.down()
+        for point in others:
+            self.page.mouse.move(*point)
+        self.page.mouse.up()
+
+    def lasso(self, plot, left, right, low, high):
+        corners = [(left, low), (right, low), (right, high), (left, high)]
+        self.drag(plot, [*corners, corners[0]])
+
+    def step(self, slider, key="ArrowRight"):
+        self.page.locator(f".{slider} .noUi-handle").press(key)
+
+    def download(self, label):
+        with self.page.expect_download() as download:
+            self.press(label)
+        return download.value.path().read_text("utf-8-sig")
