@@ -1,4 +1,4 @@
-"""Local maxima with their prominences, and local statistics, for many spectra at once.
+"""Local maxima with their prominences and widths, for many spectra at once.
 
 These kernels use NumPy alone, so finding the peaks of a mean spectrum compiles nothing.
 """
@@ -68,21 +68,19 @@ def reach_above(
     return reach
 
 
-def local_quantile(rows: np.ndarray, window: int, share: float) -> np.ndarray:
-    """A quantile in windows that overlap by half, joined by straight lines."""
-    m = rows.shape[1]
-    window = max(min(window, m), 1)
-    starts = np.linspace(0, m - window, 1 + -(-2 * (m - window) // window)).round().astype(int)
-    rank = round(share * (window - 1))
-    pieces = np.lib.stride_tricks.sliding_window_view(rows, window, axis=1)[:, starts]
-    pieces.partition(rank, axis=2)
-    where = np.interp(np.arange(m), starts + (window - 1) / 2, np.arange(len(starts)))
-    return between(pieces[:, :, rank], where)
+def vertex(rows: np.ndarray, row: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The top of the parabola through a maximum and its two neighbours."""
+    before, here, after = (rows[row, np.clip(at + i, 0, rows.shape[1] - 1)] for i in (-1, 0, 1))
+    bend = 2 * here - before - after
+    shift = np.divide(after - before, 2 * bend, np.zeros(len(at)), where=bend > 0)
+    return at + np.clip(shift, -0.5, 0.5)
 
 
-def between(rows: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """``rows`` at fractional columns."""
-    below = where.astype(np.intp)
-    above = np.minimum(below + 1, rows.shape[1] - 1)
-    first = rows.take(below, axis=1)
-    return first + (rows.take(above, axis=1) - first) * (where - below).astype(rows.dtype)
+def climb(spectrum: np.ndarray, start: np.ndarray, reach: int) -> np.ndarray:
+    """Move uphill to a local maximum. A start with none within ``reach`` stays where it is."""
+    walled = np.pad(spectrum, 1, constant_values=-np.inf)
+    at = start + 1
+    for _ in range(reach + 1):
+        step = np.argmax([walled[at], walled[at + 1], walled[at - 1]], axis=0)
+        at = at + np.array([0, 1, -1])[step]
+    return np.where(step == 0, at - 1, start)

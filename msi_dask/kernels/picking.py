@@ -1,20 +1,40 @@
-"""Pickers that look for maxima above the local noise. They run on the CPU only."""
+"""Pickers: from spectra to the positions of their peaks. They run on the CPU only.
 
+Each is ``picker(rows, setting) -> Found``.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from msi_dask.kernels.dispatch import ndimage
-from msi_dask.kernels.maxima import local_maxima, local_quantile
+from msi_dask.kernels.background import Background, background, least_noise, smoothed
+from msi_dask.kernels.dispatch import Array, ndimage
+from msi_dask.kernels.maxima import local_maxima, vertex
 from msi_dask.kernels.shapes import FWHM_PER_SIGMA
-from msi_dask.kernels.warping import Warp
+from msi_dask.kernels.warping import SAMPLES, Warp
 
-SAMPLES = 6
-"""Samples to a peak width on the even axis of the matched filter."""
+_RINGING, _RINGING_REACH = 0.015, 4  # share of a peak's height, and peak widths around it
 
-_FILTER = 0.5  # as a share of the peak's own width: a full match would merge neighbours
-_OPENING, _OFFSET_WINDOW, _NOISE_WINDOW = 8, 50, 100  # in peak widths
-_QUARTILE = 0.3186  # of the size of a standard normal value
+
+class Setting(NamedTuple):
+    """What the pickers are told. Each uses the part that concerns it."""
+
+    warp: Warp
+    fwhm: float
+    """The typical peak width in bins."""
+    snr: float
+    height: float | None = None
+    most_noise: Array = None
+    """For each bin, a ceiling for the noise."""
+    n_atoms: int | None = None
+    frame: Array = None
+    penalty: float = 0.0
+
+    def ceiling(self, even: bool) -> Array:
+        if self.most_noise is None:
+            return np.inf
+        return self.most_noise[self.warp.edges[:-1].astype(np.intp)] if even else self.most_noise
 
 
 class Found(NamedTuple):
@@ -24,66 +44,98 @@ class Found(NamedTuple):
     bin: np.ndarray
     """Fractional."""
     score: np.ndarray
+    """Higher is better."""
 
     def take(self, keep: np.ndarray) -> "Found":
         return Found(self.row[keep], self.bin[keep], self.score[keep])
 
 
-class Filtered(NamedTuple):
-    """Smoothed spectra less their baseline, and the standard deviation of their noise."""
-
-    signal: np.ndarray
-    noise: np.ndarray
+Picker = Callable[[np.ndarray, Setting], Found]
 
 
-def filtered(rows: np.ndarray, warp: Warp) -> Filtered:
-    """Apply the matched filter, on the even axis of ``warp``."""
-    filters = ndimage(rows)
-    sigma = _FILTER * warp.fwhm / FWHM_PER_SIGMA
-    smooth = filters.gaussian_filter1d(warp.apply(rows), sigma, axis=1, mode="nearest")
-    noise = local_noise(smooth, round(0.67 * warp.fwhm), round(_NOISE_WINDOW * warp.fwhm))
-    noise = np.maximum(noise, least_noise(rows))
-    window = 2 * round(_OPENING * warp.fwhm / 2) + 1
-    above = smooth - filters.grey_opening(smooth, (1, window), mode="nearest")
-    # An opening runs below the noise, by up to 1.6 standard deviations.
-    offset = np.minimum(local_quantile(above, round(_OFFSET_WINDOW * warp.fwhm), 0.5), 1.6 * noise)
-    return Filtered(above - offset, noise)
+def filtered(rows: np.ndarray, setting: Setting) -> Background:
+    """The spectra after the matched filter, on the even axis."""
+    smooth = smoothed(setting.warp.apply(rows))
+    return background(smooth, SAMPLES, least_noise(rows), setting.ceiling(True))
 
 
-def local_noise(rows: np.ndarray, lag: int, window: int) -> np.ndarray:
-    """The local standard deviation of noise that is independent ``lag`` bins apart.
-
-    It comes from the lower quartile of second differences, which peaks and baseline leave alone.
-    """
-    lag = min(lag, (rows.shape[1] - 1) // 2)
-    if not lag:
-        return np.zeros_like(rows)
-    bend = np.abs(rows[:, 2 * lag :] + rows[:, : -2 * lag] - 2 * rows[:, lag:-lag])
-    quartile = np.pad(local_quantile(bend, window, 0.25), ((0, 0), (lag, lag)), "edge")
-    return quartile / (_QUARTILE * 6**0.5)
+def matched_filter(rows: np.ndarray, setting: Setting) -> Found:
+    """The significant maxima of the filtered spectra, less the ringing around tall peaks."""
+    signal, noise = filtered(rows, setting)
+    found = _significant(signal, noise, setting.snr)
+    around = np.arange(-_RINGING_REACH * SAMPLES, _RINGING_REACH * SAMPLES + 1)
+    near = signal[found.row[:, None], (found.bin[:, None] + around).clip(0, signal.shape[1] - 1)]
+    row, at, score = found.take(signal[found.row, found.bin] >= _RINGING * near.max(axis=1))
+    return _high_enough(Found(row, setting.warp.bins(vertex(signal, row, at)), score), rows, setting)
 
 
-def least_noise(rows: np.ndarray) -> np.ndarray:
-    """A floor for spectra that are mostly flat: a share of their smallest step, or rounding."""
-    steps = np.abs(np.diff(rows, axis=1))
-    smallest = np.where(steps > 0, steps, np.inf).min(axis=1, keepdims=True, initial=np.inf)
-    rounding = 1e-6 * np.abs(rows).max(axis=1, keepdims=True)
-    return np.where(np.isfinite(smallest), np.maximum(0.25 * smallest, rounding), 1)
-
-
-def matched_filter(rows: np.ndarray, fwhm: np.ndarray, snr: float) -> Found:
-    """Maxima of the filtered spectra that are ``snr`` high and half as prominent."""
-    warp = Warp.of(fwhm, SAMPLES)
-    signal, noise = filtered(rows, warp)
-    row, at, prominence = local_maxima(signal)
+def gradient(rows: np.ndarray, setting: Setting) -> Found:
+    """Where the first difference of the spectra as they are turns from + to −."""
+    signal, noise = background(rows, setting.fwhm, least_noise(rows), setting.ceiling(False))
+    row, at, prominence = local_maxima(rows)
     score = np.minimum(signal[row, at], 2 * prominence) / noise[row, at]
-    row, at, score = Found(row, at, score).take(score >= snr)
-    return Found(row, warp.bins(vertex(signal, row, at)), score)
+    found = Found(row, at.astype(float), score)
+    return _high_enough(found.take(score >= setting.snr) if setting.snr else found, rows, setting)
 
 
-def vertex(rows: np.ndarray, row: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The top of the parabola through a maximum and its two neighbours."""
-    before, here, after = (rows[row, np.clip(at + i, 0, rows.shape[1] - 1)] for i in (-1, 0, 1))
-    bend = 2 * here - before - after
-    shift = np.divide(after - before, 2 * bend, np.zeros(len(at)), where=bend > 0)
-    return at + np.clip(shift, -0.5, 0.5)
+def threshold(rows: np.ndarray, setting: Setting) -> Found:
+    """The highest point of each stretch that lies above the threshold."""
+    signal, noise = background(rows, setting.fwhm, least_noise(rows), setting.ceiling(False))
+    above = signal >= setting.snr * noise if setting.snr else signal > -np.inf
+    if setting.height is not None:
+        above &= rows >= setting.height
+    row, at = np.nonzero(above)
+    opens = (np.diff(at, prepend=-2) != 1) | (np.diff(row, prepend=-1) != 0)
+    apex = np.lexsort((-rows[row, at], np.cumsum(opens)))[opens]
+    row, at = row[apex], at[apex]
+    return Found(row, at.astype(float), signal[row, at] / noise[row, at])
+
+
+def omp(rows: np.ndarray, setting: Setting) -> Found:
+    """Gaussians chosen by orthogonal matching pursuit, above the baseline."""
+    from msi_dask.kernels.compiled.pursuit import pursue
+
+    samples = setting.warp.apply(rows)
+    smooth = smoothed(samples)
+    signal, noise = background(smooth, SAMPLES, least_noise(rows), setting.ceiling(True))
+    atom = gaussian_atom(SAMPLES / FWHM_PER_SIGMA)
+    samples += signal - smooth
+    top = smoothed(atom[None]).max()  # the filtered height of one atom
+    most = min(setting.n_atoms or samples.shape[1] // SAMPLES, samples.shape[1])
+    weights = pursue(samples, atom, max(most, 1), setting.snr * noise.min(axis=1) / top)
+    # A peak that is not quite an atom takes several. Their sum has one maximum.
+    model = ndimage(rows).correlate1d(weights, atom, axis=1, mode="constant")
+    row, at, score = _significant(smoothed(model), noise, setting.snr)
+    return _high_enough(Found(row, setting.warp.bins(vertex(model, row, at)), score), rows, setting)
+
+
+def gaussian_atom(sigma: float) -> np.ndarray:
+    """A Gaussian of unit norm, cut at 5σ."""
+    reach = int(5 * sigma + 1)
+    atom = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return atom / np.linalg.norm(atom)
+
+
+def marks(rows: np.ndarray, picker: Picker, setting: Setting) -> np.ndarray:
+    """1 at the apex of each peak of each spectrum, and 0 elsewhere."""
+    return as_marks(picker(rows, setting), rows)
+
+
+def as_marks(found: Found, like: np.ndarray) -> np.ndarray:
+    marked = np.zeros_like(like)
+    marked[found.row, found.bin.round().astype(np.intp)] = 1
+    return marked
+
+
+def _significant(signal: np.ndarray, noise: np.ndarray, snr: float) -> Found:
+    """Maxima that are ``snr`` high and half as prominent, at whole bins."""
+    # Flattening what is too low to matter leaves far fewer maxima to measure.
+    row, at, prominence = local_maxima(np.maximum(signal, 0))
+    score = np.minimum(signal[row, at], 2 * prominence) / noise[row, at]
+    return Found(row, at, score).take(score >= snr)
+
+
+def _high_enough(found: Found, rows: np.ndarray, setting: Setting) -> Found:
+    if setting.height is None:
+        return found
+    return found.take(rows[found.row, found.bin.round().astype(np.intp)] >= setting.height)

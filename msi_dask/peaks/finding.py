@@ -8,6 +8,8 @@ import xarray as xr
 from msi_dask.cube import as_cube, is_centroid, log_choice, mz_values, record, restrict
 from msi_dask.errors import InputError, check_choice, check_finite, check_int, check_number
 from msi_dask.kernels import picking
+from msi_dask.kernels.background import most_noise
+from msi_dask.kernels.warping import Warp
 from msi_dask.kernels.widths import Widths, measure_widths
 from msi_dask.peaks.extraction import extract_peaks
 from msi_dask.peaks.listing import Summary, centroid_list, profile_list
@@ -62,8 +64,11 @@ def survey(
         if len(w.bins):
             w = Widths(*(v[w.fwhm > width._weighted_median(w) / 6] for v in w))
         fwhm = width._along_axis(w, mz)
-        common = picking.matched_filter(summary.mean[None], fwhm, least)
-        rare = picking.matched_filter(summary.base_peak[None], fwhm, 2 * least)
+        typical = float(np.median(fwhm))
+        most = most_noise(summary.mean, summary.base_peak, summary.n, typical)
+        setting = picking.Setting(Warp.of(fwhm), typical, least, most_noise=most)
+        common = picking.matched_filter(summary.mean[None], setting)
+        rare = picking.matched_filter(summary.base_peak[None], setting._replace(snr=2 * least, most_noise=None))
         near = np.abs(rare.bin[:, None] - common.bin).min(axis=1, initial=np.inf)
         rare = rare.take(near > fwhm[rare.bin.astype(int)])
         bins, score = np.append(common.bin, rare.bin), np.append(common.score, rare.score / 2)
@@ -71,7 +76,7 @@ def survey(
         best = best[np.argsort(bins[best])]
         if not len(best):
             raise InputError(f"No peak stands {least:g} times above the noise. Lower snr.")
-        peaks = profile_list(summary, fwhm, bins[best], best >= len(common.bin), snr=score[best])
+        peaks = profile_list(summary, setting, bins[best], best >= len(common.bin))
     options = {"method": method, "n_peaks": n_peaks, "snr": least, "every": every}
     return record(peaks, cube, "find_peaks", **options), summary
 

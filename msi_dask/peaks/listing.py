@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from msi_dask.kernels.maxima import reach_above
-from msi_dask.kernels.picking import SAMPLES, filtered
-from msi_dask.kernels.warping import Warp
+from msi_dask.kernels.picking import Setting, filtered
+from msi_dask.kernels.warping import SAMPLES
 
 HALF_WINDOW = 0.75
 """In peak widths. Such a window holds 92 % of a Gaussian; a wider one adds more noise than ions."""
@@ -25,16 +25,17 @@ class Summary(NamedTuple):
 
 
 def profile_list(
-    summary: Summary, fwhm: np.ndarray, bins: np.ndarray, rare: np.ndarray, **columns: np.ndarray
+    summary: Summary, setting: Setting, bins: np.ndarray, rare: np.ndarray, **columns: np.ndarray
 ) -> xr.Dataset:
     """Describe the peaks at ascending fractional ``bins``.
 
     Those that are ``rare`` are measured on the base-peak spectrum, the others on the mean.
     """
-    warp, mz = Warp.of(fwhm, SAMPLES), summary.mz
-    signal = filtered(np.stack([summary.mean, summary.base_peak]), warp).signal
-    row, centre = rare.astype(np.intp), warp.samples(bins)
-    at, apex = centre.round().astype(np.intp), bins.round().astype(np.intp)
+    warp, mz = setting.warp, summary.mz
+    common = filtered(summary.mean[None], setting)
+    highest = filtered(summary.base_peak[None], setting._replace(most_noise=None))
+    signal, noise = map(np.concatenate, zip(common, highest, strict=True))
+    row, at, apex = rare.astype(np.intp), warp.samples(bins), bins.round().astype(np.intp)
     half = np.maximum(signal[row, at], 0) / 2
     rise = warp.bins(at - reach_above(signal, row, at, half, -1))
     fall = warp.bins(at + reach_above(signal, row, at, half, 1))
@@ -46,10 +47,12 @@ def profile_list(
     def to_mz(where: np.ndarray) -> np.ndarray:
         return np.interp(where, np.arange(len(mz)), mz)
 
-    reach = HALF_WINDOW * np.clip(fall - rise, fwhm[apex], 2 * fwhm[apex])
+    usual = SAMPLES * np.diff(warp.edges)[at]
+    reach = HALF_WINDOW * np.clip(fall - rise, usual, 2 * usual)
     start, stop = separate_windows(bins, reach, len(mz))
     width = to_mz(fall) - to_mz(rise)
     measures = {
+        "snr": 2 * half / noise[row, at],
         "fwhm": width,
         "slope": np.divide(2 * half, width, np.zeros(len(bins)), where=width > 0),
         "asymmetry": (fall + rise - 2 * bins) / np.maximum(fall - rise, 1e-9),
