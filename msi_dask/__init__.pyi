@@ -54,9 +54,13 @@ from .reduce.pca import pca as pca
 from .reduce.pca import update_pca as update_pca
 from .reduce.scaling import scale as scale
 from .reduce.scaling import transform as transform
+from .segment.bisecting import bisecting_kmeans as bisecting_kmeans
+from .segment.consensus import consensus_clustering as consensus_clustering
+from .segment.hierarchical import hierarchical_clustering as hierarchical_clustering
 from .segment.kmeans import kmeans as kmeans
 from .segment.markers import markers as markers
 from .segment.scores import compare_labels as compare_labels
+from .segment.trees import cut_tree as cut_tree
 from .simulation.simulate import simulate as simulate
 
 __version__: str

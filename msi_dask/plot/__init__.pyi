@@ -3,9 +3,14 @@ from .composites import overlay as overlay
 from .decompositions import components as components
 from .images import image as image
 from .images import segments as segments
+from .ions import groups as groups
+from .ions import network as network
+from .ions import similarity as similarity
 from .perception import color_blindness as color_blindness
 from .perception import color_steps as color_steps
 from .perception import linearity as linearity
+from .spectra import preview as preview
 from .spectra import spectrum as spectrum
+from .trees import tree as tree
 from .volumes import projections as projections
 from .volumes import slices as slices

@@ -40,8 +40,7 @@ def spectrum(
     """
     rows = as_spectra(spectrum)
     mz, values = mz_values(rows), np.asarray(rows.values, float)
-    if mz_range is not None and not (mz_range[0] < mz_range[1] and _within(mz, mz_range).any()):
-        raise InputError(f"mz_range {mz_range} holds no channel of m/z {mz[0]:g} to {mz[-1]:g}.")
+    _check_range(mz, mz_range)
     ax = canvas.one_axes(ax, 8, 3)
     for row, name, color in zip(values, rows[rows.dims[0]].values, palette(len(rows)), strict=True):
         label = canvas.plain(f"{rows.dims[0]} {name}") if len(rows) > 1 else None
@@ -51,6 +50,32 @@ def spectrum(
     if len(rows) > 1:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **canvas.LEGEND)
     ax.set_ylabel("Intensity")
+    return canvas.figure_of(ax)
+
+
+def preview(
+    result: xr.Dataset, *, mz_range: tuple[float, float] | None = None, ax: Axes | None = None
+) -> Figure:
+    """Each spectrum of `md.preview` before cleaning, above the same after."""
+    if not (isinstance(result, xr.Dataset) and {"before", "after"} <= set(result.data_vars)):
+        raise InputError("Expected the result of md.preview.")
+    n = len(as_spectra(result["before"]))
+    _check_range(mz_values(result["before"]), mz_range)
+    ax = canvas.one_axes(ax, 9, 2.3 * n + 0.4)
+    ax.set_axis_off()
+    for i in range(n):
+        pixel = result.isel(pixel=i) if "pixel" in result.dims else result
+        for name, drop, color in (("after", 0.9, "#0072b2"), ("before", 0.48, "0.45")):
+            panel = ax.inset_axes((0, 1 - (i + drop) / n, 1, 0.37 / n))
+            curve = pixel[name].dropna("mz").assign_attrs(result.attrs)
+            mz = curve["mz"].values
+            draw_spectrum(panel, mz, curve.values, is_centroid(curve), mz_range, color=color)
+            panel.set_ylim(bottom=min(0, panel.dataLim.y0))
+            panel.set_ylabel(name, color=color)
+            last = name == "after" and i == n - 1
+            panel.set(xlim=mz_range or result["mz"].values[[0, -1]], xlabel="m/z" * last)
+            panel.tick_params(labelsize=8, labelbottom=last)
+        canvas.set_title(panel, ", ".join(f"{dim} = {pixel[dim].item()}" for dim in "xyz"))
     return canvas.figure_of(ax)
 
 
@@ -119,6 +144,11 @@ def label_peaks(ax: Axes, at: np.ndarray, heights: np.ndarray, width: float, n: 
             shift = (0, 4 if heights[i] >= 0 else -9)
             text = ax.annotate(f"{at[i]:.3f}", (at[i], heights[i]), shift, "data", "offset points")
             text.set(size=7, ha="center")
+
+
+def _check_range(mz: np.ndarray, span: tuple[float, float] | None) -> None:
+    if span is not None and not (span[0] < span[1] and _within(mz, span).any()):
+        raise InputError(f"mz_range {span} holds no channel of m/z {mz[0]:g} to {mz[-1]:g}.")
 
 
 def _within(mz: np.ndarray, span: tuple[float, float]) -> np.ndarray:
