@@ -1,10 +1,10 @@
-"""Baselines from running minima and maxima (Race 2016, §1.6.3).
+"""Baselines from a window that slides along the spectrum (Race 2016, §1.6.3).
 
 Like every baseline kernel, these give the baseline, or with ``subtract`` what lies above it.
-A window has ``2 * half + 1`` bins.
+A window has ``2 * half + 1`` bins, and spectra are reflected at their ends.
 """
 
-from msi_dask.kernels.dispatch import Array, ndimage, twinned
+from msi_dask.kernels.dispatch import Array, namespace, ndimage, twinned
 
 
 @twinned
@@ -13,3 +13,38 @@ def opening(rows: Array, half: int, subtract: bool) -> Array:
     filters, size = ndimage(rows), 2 * half + 1
     opened = filters.maximum_filter1d(filters.minimum_filter1d(rows, size, axis=1), size, axis=1)
     return rows - opened if subtract else opened
+
+
+@twinned
+def local_minimum(rows: Array, half: int, subtract: bool) -> Array:
+    lowest = ndimage(rows).minimum_filter1d(rows, 2 * half + 1, axis=1)
+    return rows - lowest if subtract else lowest
+
+
+@twinned
+def local_median(rows: Array, half: int, subtract: bool) -> Array:
+    median = ndimage(rows).median_filter(rows, (1, 2 * half + 1))
+    return rows - median if subtract else median
+
+
+@twinned
+def snip(rows: Array, half: int, subtract: bool) -> Array:
+    """Clip each bin to the mean of two ever closer ones (Ryan et al. 1988; Morháč 2009).
+
+    A bin is left alone while one of the two lies beyond the spectrum.
+    """
+    xp, clipped = namespace(rows), rows.copy()
+    for k in range(min(half, (rows.shape[1] - 1) // 2), 0, -1):
+        means = (clipped[:, : -2 * k] + clipped[:, 2 * k :]) / 2
+        clipped[:, k:-k] = xp.minimum(clipped[:, k:-k], means)
+    return rows - clipped if subtract else clipped
+
+
+@twinned
+def monotone_minimum(rows: Array, subtract: bool) -> Array:
+    """The lowest intensity so far."""
+    xp, lowest, span = namespace(rows), rows.copy(), 1
+    while span < rows.shape[1]:  # CuPy has no minimum.accumulate
+        lowest[:, span:] = xp.minimum(lowest[:, span:], lowest[:, :-span])
+        span *= 2
+    return rows - lowest if subtract else lowest

@@ -1,5 +1,6 @@
-"""Per-spectrum factors, and the division by them (Race 2016, §1.6.4)."""
+"""Per-spectrum factors, and the division by them (Race 2016, §1.6.4; Wüllems 2020, §3.2.1)."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,18 @@ import numpy as np
 from msi_dask.errors import warn
 from msi_dask.kernels.dispatch import Array, namespace, portable, twinned
 
+SIGMA_PER_MAD = 1.4826
+
 
 @portable
 def normalize(rows: Array, factors_of: Callable[..., Array], channels: Any, *args: Any) -> Array:
-    """Divide each row by the factor of its ``channels``. Without a factor it becomes zeros."""
-    factors = factors_of(rows[:, channels], *args)
+    """Divide each row by the factor of its ``channels``."""
+    return divide(rows, factors_of(rows[:, channels], *args))
+
+
+@portable
+def divide(rows: Array, factors: Array) -> Array:
+    """A row whose factor is 0 or less becomes zeros."""
     usable = factors > np.finfo(rows.dtype).tiny
     if not usable.all() and rows[~usable].any():
         warn(
@@ -23,6 +31,93 @@ def normalize(rows: Array, factors_of: Callable[..., Array], channels: Any, *arg
     return rows * scale.astype(rows.dtype)[:, None]
 
 
+@portable
+def divide_groups(rows: Array, factors: Array, labels: Array | None) -> Array:
+    """Divide by the factor of each row's label, or without labels by the only one."""
+    return divide(rows, factors.repeat(len(rows)) if labels is None else factors[labels[:, 0]])
+
+
+@portable
+def sum_and_count(rows: Array) -> tuple[Array, int]:
+    return rows.sum(axis=0, dtype=np.float64), len(rows)
+
+
 @twinned
 def totals(rows: Array) -> Array:
     return rows.sum(axis=1, dtype=np.float64)
+
+
+@twinned
+def sums_of_squares(rows: Array) -> Array:
+    return (rows.astype(np.float64) ** 2).sum(axis=1)
+
+
+def p_norms(rows: Array, p: float) -> Array:
+    xp = namespace(rows)
+    if p == 2:
+        return xp.sqrt(sums_of_squares(rows))
+    sizes = xp.abs(rows)
+    if p == 1:
+        return totals(sizes)
+    largest = sizes.max(axis=1)
+    if p == math.inf:
+        return largest
+    sizes /= xp.where(largest > 0, largest, 1)[:, None]  # or a high power would overflow
+    return largest * totals(sizes**p) ** (1 / p)
+
+
+def means(rows: Array, exclude_zeros: bool) -> Array:
+    return totals(rows) / _counts(rows, exclude_zeros)
+
+
+def root_mean_squares(rows: Array, exclude_zeros: bool) -> Array:
+    return namespace(rows).sqrt(sums_of_squares(rows) / _counts(rows, exclude_zeros))
+
+
+def medians(rows: Array, exclude_zeros: bool) -> Array:
+    return medians_where(rows, rows != 0 if exclude_zeros else None)
+
+
+def difference_mads(rows: Array, exclude_zeros: bool) -> Array:
+    """The median absolute deviation of the differences. Zeros go before differencing."""
+    xp, keep = namespace(rows), None
+    if rows.shape[1] < 2:
+        return xp.zeros(len(rows))
+    if exclude_zeros:
+        rows = nonzero_first(rows)
+        keep = rows[:, 1:] != 0
+    steps = xp.diff(rows, axis=1)
+    return medians_where(xp.abs(steps - medians_where(steps, keep)[:, None]), keep)
+
+
+def noise_levels(rows: Array, exclude_zeros: bool) -> Array:
+    """The standard deviation of white noise, to which peaks and baselines add little."""
+    return difference_mads(rows, exclude_zeros) * (SIGMA_PER_MAD / math.sqrt(2))
+
+
+def fold_changes(rows: Array, reference: Array) -> Array:
+    """The median ratio to the reference, over the channels in which both are positive."""
+    divisor = namespace(rows).where(reference > 0, reference, 1).astype(rows.dtype)
+    return medians_where(rows / divisor, (rows > 0) & (reference > 0))
+
+
+@twinned
+def nonzero_first(rows: Array) -> Array:
+    xp = namespace(rows)
+    return xp.take_along_axis(rows, xp.argsort(rows == 0, axis=1, kind="stable"), axis=1)
+
+
+@twinned
+def medians_where(rows: Array, keep: Array | None) -> Array:
+    """The median of the kept values of each row, or of all; 0 if there are none."""
+    xp, each = namespace(rows), namespace(rows).arange(len(rows))
+    counts = xp.full(len(rows), rows.shape[1]) if keep is None else keep.sum(axis=1)
+    ordered = xp.sort(rows if keep is None else xp.where(keep, rows, np.inf), axis=1)
+    middle = (ordered[each, xp.maximum(counts - 1, 0) // 2] + ordered[each, counts // 2]) / 2
+    return xp.where(counts > 0, middle, 0)
+
+
+def _counts(rows: Array, exclude_zeros: bool) -> Any:
+    if not exclude_zeros:
+        return rows.shape[1]
+    return namespace(rows).maximum((rows != 0).sum(axis=1, dtype=np.int32), 1)

@@ -13,6 +13,7 @@ import numpy as np
 from msi_dask.kernels.shapes import FWHM_PER_SIGMA
 
 _FINEST, _STEP = 0.5, 2 ** (1 / 3)
+_DISCRETE = 1.4  # what differences in place of derivatives add to a squared width
 _LEAST_SNR = 5.0
 _MOST_PEAKS = 600
 _HUMP = 60  # what is this many times wider than a peak is baseline
@@ -35,7 +36,7 @@ def measure_widths(spectrum: np.ndarray) -> Widths:
     size = 1 << (n + 2 * margin).bit_length()
     padded = np.pad(spectrum.astype(np.float64), (margin, size - n - margin), "edge")
     transform = np.fft.rfft(padded)
-    curvature = (2 * np.pi * np.fft.rfftfreq(size)) ** 2
+    curvature = (2 * np.sin(np.pi * np.fft.rfftfreq(size))) ** 2  # the discrete form never rings
     rounding = 1e-4 * np.abs(spectrum).max()
 
     def response(sigma: float) -> np.ndarray:
@@ -53,7 +54,7 @@ def measure_widths(spectrum: np.ndarray) -> Widths:
         best = (here[at] > above) & (here[at] >= below)
         at, above, below = at[best], above[best], below[best]
         vertex = 0.5 * (above - below) / (2 * here[at] - above - below)
-        fwhm = FWHM_PER_SIGMA * sigma * _STEP**vertex
+        fwhm = np.sqrt(np.maximum((FWHM_PER_SIGMA * sigma * _STEP**vertex) ** 2 - _DISCRETE, 1))
         found.append((at, fwhm, here[at] * fwhm**0.75))
         finer, here = here, coarser
     bins, fwhm, strength = map(np.concatenate, zip(*found, strict=True))

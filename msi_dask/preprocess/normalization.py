@@ -1,18 +1,146 @@
-"""Normalisation."""
+"""Normalisation of spectra, and of whole data sets (Race 2016, §1.6.4; Wüllems 2020, §3.2.1)."""
 
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 import xarray as xr
 
 from msi_dask import engine
-from msi_dask.cube import as_cube, record
-from msi_dask.errors import check_choice
+from msi_dask.cube import as_cube, mz_values, record
+from msi_dask.errors import InputError, check_choice, check_options, check_positive
 from msi_dask.kernels import normalization
+from msi_dask.preprocess.arguments import peak_windows
+from msi_dask.preprocess.samples import sample_spectra
 
 __all__ = ["normalize"]
 
+_FACTORS: dict[str, Any] = {
+    "tic": (normalization.totals, ()),
+    "p_norm": (normalization.p_norms, ("p", "exclude_zeros")),
+    "mean": (normalization.means, ("exclude_zeros",)),
+    "rms": (normalization.root_mean_squares, ("exclude_zeros",)),
+    "median": (normalization.medians, ("exclude_zeros",)),
+    "noise": (normalization.difference_mads, ("exclude_zeros",)),
+    "fold_change": (normalization.fold_changes, ("reference", "sample", "seed")),
+}
 
-def normalize(cube: xr.DataArray, *, method: str = "tic") -> xr.DataArray:
-    """Divide every spectrum by its total. One whose total is 0 or less becomes zeros."""
+
+def normalize(
+    cube: xr.DataArray,
+    *,
+    method: str = "tic",
+    p: float | None = None,
+    exclude_zeros: bool = False,
+    mz_range: Sequence[float] | Sequence[Sequence[float]] | None = None,
+    peaks: xr.Dataset | Sequence[float] | float | str | os.PathLike[str] | None = None,
+    ppm: float | None = None,
+    reference: xr.DataArray | Sequence[float] | None = None,
+    sample: int | None = None,
+    seed: int = 0,
+) -> xr.DataArray:
+    """Divide every spectrum by a factor of its own, to remove the pixel's gain.
+
+    A spectrum whose factor is 0 or less becomes all zeros, with a warning if it held signal.
+    See Race 2016, §1.6.4, and Wüllems 2020, §3.2.1.
+
+    Parameters
+    ----------
+    method
+        The factor. ``"tic"`` is the sum and ``"mean"`` the mean. ``"p_norm"`` and ``"rms"`` lean
+        on the highest peaks. A few strong ions sway all of those, but not ``"median"``,
+        ``"noise"`` (the median absolute deviation of the differences between bins) or
+        ``"fold_change"`` (the median ratio to a reference, where both are positive).
+    p
+        Of the norm; by default 2. ``inf`` divides by the highest intensity.
+    exclude_zeros
+        Leave out the channels that are exactly 0, without which the median and the noise of
+        sparse spectra are 0. A norm is the same either way.
+    mz_range
+        Take the factor from ``(low, high)`` only, or from a list of such windows.
+    peaks, ppm
+        Take the factor from these peaks only, given as for `extract_peaks`. One m/z is an
+        internal standard. They add to ``mz_range``.
+    reference
+        The spectrum that fold changes refer to. By default each channel's median over a sample.
+    sample, seed
+        The most pixels in that sample; by default 2,000, or fewer if they exceed 128 MiB.
+    """
     cube = as_cube(cube)
-    check_choice("method", method, ["tic"])
-    result = engine.map_pixels(cube, normalization.normalize, normalization.totals, slice(None))
-    return record(result, cube, "normalize", method=method)
+    check_choice("method", method, _FACTORS)
+    check_choice("exclude_zeros", exclude_zeros, (False, True))
+    factors, allowed = _FACTORS[method]
+    options: dict[str, Any] = {"p": p, "exclude_zeros": exclude_zeros or None}
+    options |= {"reference": reference, "sample": sample, "seed": seed or None}
+    check_options(method, allowed, **options)
+    channels = _chosen_channels(cube, mz_range, peaks, ppm)
+
+    args: list[Any] = [exclude_zeros] if allowed else []
+    if method == "p_norm":
+        args = [2.0 if p is None else p if p == math.inf else check_positive("p", p)]
+    elif method == "fold_change" and reference is None:
+        args = [engine.later(_median_spectrum, sample_spectra(cube, sample, seed), channels)]
+    elif method == "fold_change":
+        args = [engine.later(_reference_spectrum, _on_axis(reference, cube), channels)]
+    result = engine.map_pixels(cube, normalization.normalize, factors, channels, *args)
+    options |= {"mz_range": mz_range, "peaks": peaks, "ppm": ppm}
+    return record(result, cube, "normalize", method=method, **options)
+
+
+def _chosen_channels(cube: xr.DataArray, mz_range: Any, peaks: Any, ppm: float | None) -> Any:
+    if ppm is not None and peaks is None:
+        raise InputError("ppm is the tolerance of peaks. Give those too, or leave it out.")
+    if mz_range is None and peaks is None:
+        return slice(None)
+    mz = mz_values(cube)
+    chosen = np.zeros(len(mz), bool)
+    for low, high in [] if mz_range is None else _ranges(mz_range):
+        inside = (mz >= low) & (mz <= high)
+        if not inside.any():
+            raise InputError(
+                f"No channel lies from m/z {low:g} to {high:g}; the axis runs from {mz[0]:g} "
+                f"to {mz[-1]:g}. Widen mz_range."
+            )
+        chosen |= inside
+    if peaks is not None:
+        for start, stop in zip(*peak_windows(cube, peaks, ppm), strict=True):
+            chosen[start:stop] = True
+    return np.flatnonzero(chosen)
+
+
+def _ranges(mz_range: Any) -> np.ndarray:
+    try:
+        ranges = np.atleast_2d(np.asarray(mz_range, float))
+    except (TypeError, ValueError):
+        ranges = np.empty(0)
+    if ranges.shape[1:] != (2,) or not (ranges[:, 0] <= ranges[:, 1]).all():
+        raise InputError(f"mz_range must be (low, high) or a list of such; got {mz_range!r}.")
+    return ranges
+
+
+def _on_axis(reference: Any, cube: xr.DataArray) -> Any:
+    dim = cube.dims[3]
+    if not isinstance(reference, xr.DataArray):
+        reference = xr.DataArray(np.asarray(reference))
+    fits = reference.shape == cube.shape[3:] and reference.dtype.kind in "fiu"
+    if not fits or (dim in reference.coords and not np.allclose(reference[dim], cube[dim], 1e-7)):
+        raise InputError(
+            f"reference must be one spectrum on the cube's own {cube.shape[3]} channels, "
+            "such as md.mean_spectrum(cube)."
+        )
+    return reference
+
+
+def _median_spectrum(sample: engine.Sample, channels: Any) -> np.ndarray:
+    return _reference_spectrum(np.median(sample.rows, axis=0), channels)
+
+
+def _reference_spectrum(spectrum: np.ndarray, channels: Any) -> np.ndarray:
+    if not (spectrum[channels] > 0).any():
+        raise InputError(
+            "The reference spectrum is nowhere positive, as the median of sparse data may be. "
+            "Give reference=md.mean_spectrum(cube), or normalise the peak table."
+        )
+    return spectrum[channels]

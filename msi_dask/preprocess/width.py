@@ -76,6 +76,9 @@ def _weighted_median(widths: Widths) -> float:
 
 def _along_axis(widths: Widths, mz: np.ndarray) -> np.ndarray:
     """Fit log width in m/z to position by least absolute deviations; hold it beyond the peaks."""
+    if len(widths.bins):  # what is far narrower than the rest is shot noise on a peak's flank
+        peaks = widths.fwhm > _weighted_median(widths) / 6
+        widths = Widths(*(values[peaks] for values in widths))
     if len(widths.bins) < 4:
         return np.full(len(mz), _typical(widths))
     spacing, degree = bin_widths(mz), 1 if len(widths.bins) < 12 else 2

@@ -1,6 +1,7 @@
 """From ``window`` and ``unit``, as a user gives them, to the half window at every bin."""
 
 import itertools
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from dask.delayed import Delayed
 
 from msi_dask import engine
 from msi_dask.cube import is_centroid, log_choice, mz_values
-from msi_dask.errors import InputError, check_choice, check_positive, warn
+from msi_dask.errors import InputError, check_choice, check_int, check_positive, warn
 from msi_dask.kernels.piecewise import Piece
 from msi_dask.preprocess import width
 
@@ -67,6 +68,16 @@ def half_windows(
     return _stepped(bins)
 
 
+def wavelet_levels(cube: xr.DataArray, levels: int | None, widths: float) -> int | Delayed:
+    """``levels``, or else as many as span this many peak ``widths``."""
+    most = cube.shape[3].bit_length()
+    if levels is None:
+        return engine.later(_levels_from_width, width.peak_width(cube), widths, most)
+    if check_int("levels", levels) > most:
+        raise InputError(f"levels is {levels}, but {most} already span the whole spectrum.")
+    return int(levels)
+
+
 def derive(function: Callable[..., Any], halves: np.ndarray | Delayed, *args: Any) -> Any:
     """``function(halves, *args)``: now if they are known, so that no task waits for it."""
     if isinstance(halves, Delayed):
@@ -88,6 +99,12 @@ def pieces(
 def _from_width(fwhm: float, n: int, default: Default) -> np.ndarray:
     log_choice(f"{default.name} (bins)", default.bins(fwhm))
     return np.full(n, min(default.bins(fwhm) // 2, n))
+
+
+def _levels_from_width(fwhm: float, widths: float, most: int) -> int:
+    levels = min(math.ceil(math.log2(max(widths * fwhm, 2))), most)
+    log_choice("wavelet levels", levels)
+    return levels
 
 
 def _following(fwhm: np.ndarray, window: float | None, default: Default) -> np.ndarray:

@@ -1,33 +1,60 @@
-"""A running extreme of w bins in log₄ w passes, each over four shifted slices.
+"""A running extreme of w bins takes log₄ w passes, each over four shifted slices.
 
 Only whole slices and ``a if a < b else b`` are vectorised; ``min`` is six times slower.
 """
 
 import numpy as np
 
+from msi_dask.kernels.compiled.medians import running_median
 from msi_dask.kernels.compiled.options import jit
 from msi_dask.kernels.compiled.padding import STRETCH, copy, reflected
 
 
 def opening(rows: np.ndarray, half: int, subtract: bool) -> np.ndarray:
+    return _extremes(rows, half, 2, subtract)
+
+
+def local_minimum(rows: np.ndarray, half: int, subtract: bool) -> np.ndarray:
+    return _extremes(rows, half, 1, subtract)
+
+
+def local_median(rows: np.ndarray, half: int, subtract: bool) -> np.ndarray:
+    median = running_median(rows, half)
+    return rows - median if subtract else median
+
+
+def snip(rows: np.ndarray, half: int, subtract: bool) -> np.ndarray:
+    out, half = np.empty_like(rows), min(half, (rows.shape[1] - 1) // 2)
+    _snip(rows, half, rows.dtype.type(0.5), np.empty((2, rows.shape[1]), rows.dtype), out)
+    return np.subtract(rows, out, out=out) if subtract else out
+
+
+def monotone_minimum(rows: np.ndarray, subtract: bool) -> np.ndarray:
+    out = np.empty_like(rows)
+    _lowest_so_far(rows, out)
+    return np.subtract(rows, out, out=out) if subtract else out
+
+
+def _extremes(rows: np.ndarray, half: int, sides: int, subtract: bool) -> np.ndarray:
+    """The running minimum, and with two ``sides`` the running maximum of that."""
     half = min(half, rows.shape[1])
     stretch = max(STRETCH, 16 * half)
     out, spare = np.empty_like(rows), np.empty((2, stretch + 4 * half), rows.dtype)
-    _opening(rows, half, stretch, subtract, spare, out)
+    _slide(rows, half, sides, subtract, spare, out)
     return out
 
 
 @jit
-def _opening(
-    rows: np.ndarray, half: int, stretch: int, subtract: bool, spare: np.ndarray, out: np.ndarray
+def _slide(
+    rows: np.ndarray, half: int, sides: int, subtract: bool, spare: np.ndarray, out: np.ndarray
 ) -> None:
-    n, size = rows.shape[1], 2 * half + 1
+    n, size, reach, stretch = rows.shape[1], 2 * half + 1, sides * half, spare.shape[1] - 4 * half
     for r in range(len(rows)):
         for start in range(0, n, stretch):
             stop = min(start + stretch, n)
-            x, other = reflected(rows[r], start - 2 * half, stop + 2 * half, spare[0]), spare[1]
+            x, other = reflected(rows[r], start - reach, stop + reach, spare[0]), spare[1]
             length = len(x)
-            for side in range(2):
+            for side in range(sides):
                 span = 1
                 while span < size:
                     wider = min(4 * span, size)
@@ -61,3 +88,33 @@ def _widen(x: np.ndarray, span: int, wider: int, lowest: bool, out: np.ndarray) 
 def _difference(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = a[i] - b[i]
+
+
+@jit
+def _snip(rows: np.ndarray, half: int, a_half: float, spare: np.ndarray, out: np.ndarray) -> None:
+    n = rows.shape[1]
+    for r in range(len(rows)):
+        x, other = spare[0], spare[1]
+        copy(rows[r], x)
+        copy(rows[r], other)  # each pass covers all that the one before it changed
+        for k in range(half, 0, -1):
+            _clip(x, x[k:], x[2 * k :], a_half, other[k : n - k])
+            x, other = other, x
+        copy(x, out[r])
+
+
+@jit
+def _clip(left: np.ndarray, x: np.ndarray, right: np.ndarray, half: float, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        value, mean = x[i], (left[i] + right[i]) * half
+        out[i] = value if value < mean else mean
+
+
+@jit
+def _lowest_so_far(rows: np.ndarray, out: np.ndarray) -> None:
+    for r in range(len(rows)):
+        lowest = rows[r, 0]
+        for i in range(rows.shape[1]):
+            value = rows[r, i]
+            lowest = lowest if lowest < value else value
+            out[r, i] = lowest

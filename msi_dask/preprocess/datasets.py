@@ -1,0 +1,127 @@
+"""Normalisation across data sets (Wüllems 2020, §3.2.1)."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any, overload
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from msi_dask import engine
+from msi_dask.cube import SPACE, as_cube, as_image, log_choice, record, restrict
+from msi_dask.errors import InputError, check_choice, check_finite
+from msi_dask.kernels import normalization
+from msi_dask.kernels.moments import add_each
+from msi_dask.preprocess.samples import sample_spectra
+
+__all__ = ["normalize_across"]
+
+_MEDIAN_SAMPLE = 1000
+
+
+@overload
+def normalize_across(
+    cubes: xr.DataArray, *, method: str = ..., groups: xr.DataArray | str | None = ...
+) -> xr.DataArray: ...
+@overload
+def normalize_across(cubes: Sequence[xr.DataArray], *, method: str = ...) -> list[xr.DataArray]: ...
+
+
+def normalize_across(
+    cubes: xr.DataArray | Sequence[xr.DataArray],
+    *,
+    method: str = "fold_change",
+    groups: xr.DataArray | str | None = None,
+) -> xr.DataArray | list[xr.DataArray]:
+    """Bring data sets to one scale, by dividing all spectra of each by one factor.
+
+    Contrast within a data set stays as it is. One whose factor is 0 or less becomes zeros, with a
+    warning. See Wüllems 2020, §3.2.1.
+
+    Parameters
+    ----------
+    cubes
+        A list of cubes, which gives a list; or one cube that holds several data sets.
+    method
+        ``"fold_change"`` is the median ratio of a data set's mean spectrum to the median of all
+        mean spectra. A few ions that truly differ do not sway it, but it needs a common axis.
+        ``"mean"`` and ``"median"`` are those of all its intensities; the median is that of
+        1,000 spectra.
+    groups
+        What tells the data sets in one cube apart: the name of a coordinate, or an image of
+        labels, which is computed at once. By default each section is one.
+    """
+    check_choice("method", method, ("fold_change", "mean", "median"))
+    if not isinstance(cubes, list | tuple):
+        return _by_groups(as_cube(cubes), method, groups)  # type: ignore[arg-type]
+    if groups is not None or not cubes:
+        raise InputError("Give either a list of cubes, or one cube and its groups.")
+    parts = [as_cube(cube) for cube in cubes]
+    if method == "fold_change":
+        _check_common_axis(parts)
+    factors = engine.later(_factors, method, *(_summary(cube, method) for cube in parts))
+    owns = [engine.later(operator.getitem, factors, slice(i, i + 1)) for i in range(len(parts))]
+    results = [
+        engine.map_pixels(cube, normalization.divide_groups, own, None)
+        for cube, own in zip(parts, owns, strict=True)
+    ]
+    return [record(result, result, "normalize_across", method=method) for result in results]
+
+
+def _by_groups(cube: xr.DataArray, method: str, groups: Any) -> xr.DataArray:
+    mask, names = cube["mask"], _group_names(cube, "z" if groups is None else groups)
+    _, found = np.unique(names[mask.values], return_inverse=True)
+    labels = np.full(mask.shape, -1, np.int32)
+    labels[mask.values] = found
+    count = labels.max() + 1
+    if count < 2:
+        raise InputError("There is only one data set. Give a list of cubes, a stack, or groups.")
+    summaries = [_summary(restrict(cube, labels == i), method) for i in range(count)]
+    factors = engine.later(_factors, method, *summaries)
+    own = engine.PerPixel(mask.copy(data=labels))
+    result = engine.map_pixels(cube, normalization.divide_groups, factors, own)
+    return record(result, cube, "normalize_across", method=method, groups=groups)
+
+
+def _group_names(cube: xr.DataArray, groups: Any) -> np.ndarray:
+    if isinstance(groups, str):
+        spatial = [k for k, v in cube.coords.items() if v.dims and {*v.dims} <= {*SPACE}]
+        check_choice("groups", groups, spatial)
+        return cube[groups].variable.set_dims(cube["mask"].sizes).transpose(*SPACE).values
+    groups = as_image(groups)
+    if groups.dtype.kind == "f" or not all(np.array_equal(groups[d], cube[d]) for d in SPACE):
+        raise InputError("groups must be an image of whole numbers over the cube's own pixels.")
+    return groups.values
+
+
+def _check_common_axis(cubes: Sequence[xr.DataArray]) -> None:
+    first, *others = (cube[cube.dims[3]].values for cube in cubes)
+    if not all(axis.shape == first.shape and np.allclose(axis, first, 1e-7, 0) for axis in others):
+        raise InputError(
+            "Fold changes need the same channels in every cube. Extract one peak list from all, "
+            'or use method="mean".'
+        )
+
+
+def _summary(cube: xr.DataArray, method: str) -> Delayed:
+    if method == "median":
+        return engine.later(_median, sample_spectra(cube, None, 0, _MEDIAN_SAMPLE))
+    return engine.later(_mean, engine.reduce_pixels(cube, normalization.sum_and_count, add_each))
+
+
+def _median(sample: engine.Sample) -> np.ndarray:
+    return np.median(sample.rows)
+
+
+def _mean(total: tuple[np.ndarray, int]) -> np.ndarray:
+    return total[0] / total[1]
+
+
+def _factors(method: str, *summaries: np.ndarray) -> np.ndarray:
+    factors = np.array([summary.mean() for summary in summaries], float)
+    check_finite(factors)
+    if method == "fold_change":
+        factors = normalization.fold_changes(np.stack(summaries), np.median(summaries, axis=0))
+    log_choice("factors of the data sets", ", ".join(f"{factor:.4g}" for factor in factors))
+    return factors

@@ -1,0 +1,193 @@
+"""Spatial denoising of every channel's image (Kobarg 2014, §5.2)."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from msi_dask import engine
+from msi_dask.cube import SPACE, as_cube, as_image, log_choice, record, voxel_size
+from msi_dask.engine.channelwise import by_channels
+from msi_dask.errors import InputError, check_choice, check_int, check_options, check_positive
+from msi_dask.kernels import denoising, variation
+from msi_dask.kernels.normalization import SIGMA_PER_MAD
+from msi_dask.preprocess.samples import sample_spectra
+from msi_dask.reduce.common import window_radii
+
+__all__ = ["denoise"]
+
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "gaussian": {"radius": 2, "sigma": None},
+    "median": {"radius": 1},
+    "bilateral": {"radius": 2, "sigma": None, "strength": 2.0, "noise": None},
+    "total_variation": {"strength": 1.0, "noise": None, "iterations": 20},
+    "adaptive_total_variation": {"strength": 3.0, "noise": None, "iterations": 30},
+}
+_NOISE_SAMPLE = 4096
+
+
+def denoise(
+    cube: xr.DataArray,
+    *,
+    method: str = "bilateral",
+    radius: int | Sequence[int] | None = None,
+    sigma: float | None = None,
+    strength: float | None = None,
+    noise: float | Sequence[float] | xr.DataArray | None = None,
+    iterations: int | None = None,
+) -> xr.DataArray:
+    """Denoise the image of every channel, in 2D or 3D (Kobarg 2014, §5.2).
+
+    Unmeasured pixels take no part. Distances follow ``pixel_size``, so sections that lie far
+    apart count for less or not at all. It takes a peak table, scores, spectra or one image.
+    A block is read with a halo, so `save` a cube that is costly to compute first.
+
+    Parameters
+    ----------
+    method
+        ``"gaussian"`` is the fastest and blurs edges. ``"median"`` removes hot pixels, and with
+        them thin lines. ``"bilateral"`` averages only neighbours of similar intensity.
+        ``"total_variation"`` (Chambolle 2004) gives flat regions with sharp edges, and lowers
+        the contrast of small ones. ``"adaptive_total_variation"`` weakens itself wherever it
+        removed more than noise (after Grasmair 2009), and so keeps that contrast.
+    radius
+        How many pixels the window reaches, or three numbers for z, y and x. By default 2;
+        1 for the median; three times ``sigma`` if that is given.
+    sigma
+        The Gaussian's width in pixels; by default a quarter of the window.
+    strength
+        λ, in standard deviations of each channel's noise. The bilateral filter keeps steps
+        well above it (default 2). For total variation it weighs flatness against fidelity
+        (default 1); the adaptive form starts from it (default 3).
+    noise
+        That standard deviation, for all channels or for each. By default it is read from the
+        differences between neighbours at 4,096 pixels. With 1, ``strength`` is an intensity.
+    iterations
+        Of total variation; by default 20, or 30 for the adaptive form. The halo is as deep, so
+        in 3D they are costly. Allow about 20 for each unit of ``strength``.
+    """
+    check_choice("method", method, _DEFAULTS)
+    given: dict[str, Any] = {"radius": radius, "sigma": sigma, "strength": strength}
+    given |= {"noise": noise, "iterations": iterations}
+    check_options(method, _DEFAULTS[method], **given)
+    image = isinstance(cube, xr.DataArray) and {*cube.dims} <= {*SPACE}
+    source = as_image(cube) if image else as_cube(cube)
+    cube = source.expand_dims("channel", 3) if image else source
+    if sigma is not None and radius is None:
+        given["radius"] = math.ceil(3 * check_positive("sigma", sigma))
+    options = _DEFAULTS[method] | {name: v for name, v in given.items() if v is not None}
+    result = _METHODS[method](as_cube(cube), **options)
+    if image:
+        result = source.copy(data=result.data[..., 0])
+    return record(result, source, "denoise", method=method, **options)
+
+
+def _gaussian(cube: xr.DataArray, radius: Any, sigma: float | None) -> xr.DataArray:
+    radii = window_radii(cube, radius)
+    weights = tuple(
+        np.exp(-0.5 * (np.arange(-steps, steps + 1) / width) ** 2)
+        for steps, width in zip(radii, _sigmas(cube, radius, sigma), strict=True)
+    )
+    return by_channels(
+        cube, lambda part, _: engine.map_halo(part, denoising.gaussian, weights, depth=radii), radii
+    )
+
+
+def _median(cube: xr.DataArray, radius: Any) -> xr.DataArray:
+    radii = window_radii(cube, radius)
+    offsets = engine.window_offsets(cube, radii)
+    return by_channels(
+        cube, lambda part, _: engine.map_neighbours(part, denoising.median, offsets=offsets), radii
+    )
+
+
+def _bilateral(
+    cube: xr.DataArray, radius: Any, sigma: float | None, strength: float, noise: Any
+) -> xr.DataArray:
+    radii = window_radii(cube, radius)
+    offsets = engine.window_offsets(cube, radii)
+    closeness = -0.5 * ((offsets / _sigmas(cube, radius, sigma)) ** 2).sum(axis=1)
+    scale = engine.later(operator.mul, _noise(cube, noise), check_positive("strength", strength))
+
+    def stage(part: xr.DataArray, channels: slice) -> xr.DataArray:
+        own = engine.later(operator.getitem, scale, channels)
+        return engine.map_neighbours(part, denoising.bilateral, closeness, own, offsets=offsets)
+
+    return by_channels(cube, stage, radii)
+
+
+def _total_variation(
+    cube: xr.DataArray, strength: float, noise: Any, iterations: int, adaptive: bool = False
+) -> xr.DataArray:
+    strength, levels = check_positive("strength", strength), _noise(cube, noise)
+    total = check_int("iterations", iterations, 4 if adaptive else 1)
+    steps = (total // 4, total // 4, total - 2 * (total // 4)) if adaptive else (total,)
+    nearness = tuple((1 / _sides(cube) * (np.array(cube.shape[:3]) > 1)).tolist())
+    depth = (total + 2 * (len(steps) - 1),) * 3
+
+    def stage(part: xr.DataArray, channels: slice) -> xr.DataArray:
+        args = nearness, engine.later(operator.getitem, levels, channels), strength, steps
+        return engine.map_halo(part, variation.total_variation, *args, depth=depth)
+
+    return by_channels(cube, stage, depth)
+
+
+_METHODS: dict[str, Any] = {
+    "gaussian": _gaussian,
+    "median": _median,
+    "bilateral": _bilateral,
+    "total_variation": _total_variation,
+    "adaptive_total_variation": lambda cube, **given: _total_variation(
+        cube, adaptive=True, **given
+    ),
+}
+
+
+def _sides(cube: xr.DataArray) -> np.ndarray:
+    """A voxel's sides, in units of the shorter side of a pixel."""
+    sides = np.array(voxel_size(cube))
+    return sides / sides[1:].min()
+
+
+def _sigmas(cube: xr.DataArray, radius: Any, sigma: float | None) -> np.ndarray:
+    """In steps along z, y and x."""
+    if sigma is not None:
+        return check_positive("sigma", sigma) / _sides(cube)
+    return (2 * np.asarray(radius) + 1) / 4 / (1 if np.ndim(radius) else _sides(cube))
+
+
+def _noise(cube: xr.DataArray, noise: Any) -> Delayed:
+    if noise is not None:
+        shape = np.shape(noise)
+        if shape not in ((), cube.shape[3:]):
+            raise InputError(
+                f"noise must be one number, or one for each of the {cube.shape[3]} channels; "
+                f"got the shape {shape}."
+            )
+        if not isinstance(noise, xr.DataArray):
+            noise = _checked_noise(noise, cube.shape[3])
+        return engine.later(_checked_noise, noise, cube.shape[3])
+    offsets = engine.window_offsets(cube, (0, 1, 1) if cube.shape[1:3] != (1, 1) else 1)
+    offsets = offsets[np.abs(offsets).sum(axis=1) <= 1]
+    offsets = offsets[offsets.any(axis=1)] if len(offsets) > 1 else offsets
+    residuals = engine.map_neighbours(cube, denoising.residuals, offsets=offsets)
+    return engine.later(_noise_of, sample_spectra(residuals, None, 0, _NOISE_SAMPLE))
+
+
+def _checked_noise(noise: Any, channels: int) -> np.ndarray:
+    noise = np.asarray(noise)
+    if noise.dtype.kind not in "fiu" or not (np.isfinite(noise) & (noise >= 0)).all():
+        raise InputError("noise must be a standard deviation: a number of at least 0.")
+    return np.full(channels, noise, float)
+
+
+def _noise_of(sample: engine.Sample) -> np.ndarray:
+    """From the median size of the residuals; where an image is flat there is no noise to see."""
+    sizes = np.ascontiguousarray(np.abs(sample.rows).T)
+    noise = SIGMA_PER_MAD * np.array([np.median(row[row > 0]) if row.any() else 0 for row in sizes])
+    log_choice("noise of the median channel", f"{np.median(noise):.3g}")
+    return noise

@@ -1,0 +1,11 @@
+"""Samples of whole spectra, whose memory is bounded however long the spectra are."""
+
+import xarray as xr
+from dask.delayed import Delayed
+
+from msi_dask import engine
+from msi_dask.reduce.common import sample_size
+
+
+def sample_spectra(cube: xr.DataArray, sample: int | None, seed: int, most: int = 2000) -> Delayed:
+    return engine.sample_pixels(cube, sample_size(sample, cube.shape[3], most), seed)
