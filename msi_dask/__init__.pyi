@@ -55,11 +55,14 @@ from .reduce.pca import update_pca as update_pca
 from .reduce.scaling import scale as scale
 from .reduce.scaling import transform as transform
 from .segment.bisecting import bisecting_kmeans as bisecting_kmeans
+from .segment.colors import pixel_colors as pixel_colors
+from .segment.colors import segment_colors as segment_colors
 from .segment.consensus import consensus_clustering as consensus_clustering
 from .segment.hierarchical import hierarchical_clustering as hierarchical_clustering
 from .segment.kmeans import kmeans as kmeans
 from .segment.markers import markers as markers
 from .segment.scores import compare_labels as compare_labels
+from .segment.som import h2som as h2som
 from .segment.trees import cut_tree as cut_tree
 from .simulation.simulate import simulate as simulate
 

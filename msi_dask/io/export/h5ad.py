@@ -16,6 +16,7 @@ from msi_dask.io.export.spool import aligned, spool_rows
 from msi_dask.io.store.contents import storable
 
 _CHUNK_BYTES = 2**20
+_NO_CHANNELS = pd.DataFrame(index=pd.Index([], dtype=object))
 
 
 def write_h5ad(arrays: Mapping[str, xr.DataArray], path: Path, scratch: Path) -> None:
@@ -45,7 +46,7 @@ def write_h5ad(arrays: Mapping[str, xr.DataArray], path: Path, scratch: Path) ->
         spatial, unit = _spatial(first, columns)
         columns |= {name: np.concatenate(parts)[:, 0] for name, parts in images.items()}
         write(file, "obs", _observations(columns))
-        write(file, "var", pd.DataFrame() if main is None else _variables(first))
+        write(file, "var", _NO_CHANNELS if main is None else _variables(first))
         write(file["obsm"], "spatial", spatial)
         attrs = json.dumps(storable(first.attrs))
         write(file, "uns", {"msi_dask": {"spatial_unit": unit, "attrs": attrs}})

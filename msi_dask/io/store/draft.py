@@ -121,7 +121,7 @@ def _move_in(store: Place, manifest: Manifest) -> None:
             (store / name).remove()
         if name in waiting:
             (ready / name).hand_over(store / name)
-    write_metadata(store, manifest.metadata())
+    ready.move("zarr.json", store)
 
 
 def _tidy(store: Place) -> None:

@@ -8,6 +8,7 @@ import os
 import types
 from collections.abc import Callable
 from pathlib import Path
+from pickle import PicklingError
 from typing import Any
 
 import cloudpickle
@@ -59,14 +60,14 @@ def fingerprint(*values: Any) -> bytes | None:
             if len(item.dask) > 1:
                 raise _Unknown
             return list(item.dask.values())  # a large constant, whose name is random
-        elif type(item) is np.ndarray and item.dtype.kind == "b":
-            digest.update(np.packbits(item))
-            return repr(item.shape)
+        elif isinstance(item, np.ndarray) and item.dtype.kind in "biuf":  # however it is laid out
+            digest.update(np.packbits(item) if item.dtype == bool else np.ascontiguousarray(item))
+            return f"{item.dtype.str} {item.shape}"
         return None
 
     try:
         _walk([version, block_bytes(), *values], visit, digest.update, memo=False)
-    except (_Unknown, TypeError, ValueError, RecursionError, OSError):
+    except (_Unknown, PicklingError, TypeError, ValueError, KeyError, OSError):  # or a closure
         return None
     return digest.digest()[:16]
 
@@ -86,7 +87,7 @@ def reads_from(data: xr.Dataset, place: Place) -> bool:
         return 0 if isinstance(item, Folder | Bucket | np.ndarray) else None
 
     # A user's task may not pickle. What was seen before it still counts.
-    with contextlib.suppress(TypeError):
+    with contextlib.suppress(PicklingError, TypeError):
         _walk(dict(data.__dask_graph__() or {}), visit, len, memo=True)
     return any(found)
 

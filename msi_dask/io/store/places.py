@@ -72,6 +72,10 @@ class Folder:
     def delete(self, key: str) -> None:
         (self.path / key).unlink(missing_ok=True)
 
+    def move(self, key: str, target: Any) -> None:
+        """Move a file to the folder ``target``, which takes no more space."""
+        (self.path / key).replace(target.path / key)
+
     def remove(self) -> None:
         """Delete this folder and all in it."""
         if self.path.is_dir():
@@ -159,6 +163,10 @@ class Bucket:
         with self._client() as client, contextlib.suppress(FileNotFoundError):
             client.delete(self._key(key))
 
+    def move(self, key: str, target: Any) -> None:
+        with self._client() as client:
+            client.rename(self._key(key), f"{target.prefix}/{key}".lstrip("/"))
+
     def remove(self) -> None:
         if paths := [item["path"] for item in self._objects()]:
             with self._client() as client:
@@ -170,7 +178,7 @@ class Bucket:
     def hand_over(self, target: Any) -> None:
         with self._client() as client:
             for item in self._objects():
-                client.copy(item["path"], target.prefix + item["path"][len(self.prefix) :])
+                client.copy(item["path"], target.prefix + item["path"].removeprefix(self.prefix))
 
 
 Place: TypeAlias = Folder | Bucket

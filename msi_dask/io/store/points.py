@@ -129,10 +129,10 @@ class StoredPoints(PointSource):
 
 
 @dataclass(eq=False)
-class StoredRagged(RaggedSource):
+class ReadyRagged(RaggedSource):
     """Has the points for another axis or an export, and reads its own axis ready made."""
 
-    dense: StoreSource
+    dense: engine.Source
 
     def reader(self, region: engine.Region) -> engine.Reader:
         return self.dense.reader(region)

@@ -15,7 +15,7 @@ from msi_dask.io.ragged.binning import Binning
 from msi_dask.io.store.chunks import read_array
 from msi_dask.io.store.manifest import KEY, POINTS, WORK, Manifest, read_manifest
 from msi_dask.io.store.places import Folder, Place, place_of
-from msi_dask.io.store.points import PointShards, StoredPoints, StoredRagged
+from msi_dask.io.store.points import PointShards, ReadyRagged, StoredPoints
 from msi_dask.io.store.shards import Shards
 from msi_dask.io.store.source import StoreSource
 
@@ -119,7 +119,7 @@ def _lazy(place: Place, manifest: Manifest, name: str, mask: np.ndarray) -> xr.V
 
 def _with_points(
     place: Place, manifest: Manifest, group: str, dense: StoreSource, mask: np.ndarray
-) -> StoredRagged:
+) -> ReadyRagged:
     facts, place = manifest.arrays[group]["attributes"][KEY], place / group
     inside = (key.partition("/") for key in manifest.arrays)
     arrays = {
@@ -132,4 +132,4 @@ def _with_points(
     }
     shards = PointShards.stored(place, manifest.stamp, arrays, facts["longest"])
     binning = Binning.from_arrays(axis, facts["rule"])
-    return StoredRagged(StoredPoints(shards, mask, facts), binning, dense)
+    return ReadyRagged(StoredPoints(shards, mask, facts), binning, dense)

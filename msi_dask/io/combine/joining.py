@@ -1,0 +1,255 @@
+"""Sections stacked along z, and samples tiled side by side."""
+
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import SPACE, record
+from msi_dask.engine.blocks import Chunks
+from msi_dask.engine.graph import stream_of
+from msi_dask.engine.plan import SourcePlan, Stream
+from msi_dask.errors import InputError, check_choice, check_int, check_positive, warn
+from msi_dask.io.combine.pixels import as_pixels, first_position
+from msi_dask.io.combine.placing import framed, place
+
+__all__ = ["stack", "tile"]
+
+_MOST_PIXELS = 2**33
+
+
+def stack(
+    cubes: Iterable[xr.DataArray],
+    *,
+    align: str = "center",
+    spacing: float | None = None,
+    names: Sequence[str] | None = None,
+) -> xr.DataArray:
+    """Sections on one m/z axis, in this order along z, as one lazy cube. Images stack too.
+
+    The coordinate ``source (z, y, x)`` gives each pixel's entry in ``attrs["sources"]``, which has
+    the input's name and the offset that was added to its positions. `register` lines sections up.
+
+    Parameters
+    ----------
+    align
+        What sections have in common: the ``"center"`` or the top left ``"corner"`` of their
+        bounding boxes, or their files' own ``"position"`` values.
+    spacing
+        The distance from one section to the next in µm.
+    names
+        One for each input; by default the names of their files.
+    """
+    arrays = _checked(cubes)
+    check_choice("align", align, ("center", "corner", "position"))
+    depths = [array.sizes["z"] for array in arrays]
+    corners = np.zeros((len(arrays), 3), int)
+    corners[:, 0] = np.cumsum([0, *depths[:-1]])
+    coords = {"z": first_position(arrays[0].isel(z=[0]), "z") + np.arange(sum(depths))}
+    for axis, dim in ((1, "y"), (2, "x")):
+        coords[dim], corners[:, axis] = _aligned(arrays, dim, align)
+    result = _join(arrays, corners, coords, names, "stack")
+    if spacing is not None:
+        sizes = result.attrs.get("pixel_size", {}) | {"z": check_positive("spacing", spacing)}
+        result.attrs["pixel_size"] = sizes
+    return record(result, result, "stack", align=align, spacing=spacing)
+
+
+def tile(
+    cubes: Iterable[xr.DataArray],
+    *,
+    columns: int | None = None,
+    gap: int | None = None,
+    keep_positions: bool = False,
+    names: Sequence[str] | None = None,
+) -> xr.DataArray:
+    """Samples on one m/z axis, side by side in rows, as one lazy cube. Images tile too.
+
+    Each pixel's input is remembered as in `stack`.
+
+    Parameters
+    ----------
+    columns
+        Samples in a row; by default as many as make a square.
+    gap
+        Unmeasured pixels between samples, by default 10. Keep it at least as large as the radius
+        of any later stage, so that no pixel has a neighbour from another sample.
+    keep_positions
+        Leave every sample where its file has it, as for the regions of one slide.
+    names
+        One for each input; by default the names of their files.
+    """
+    arrays = _checked(cubes)
+    corners, coords = np.zeros((len(arrays), 3), int), {}
+    coords["z"], corners[:, 0] = _aligned(arrays, "z", "position" if keep_positions else "corner")
+    if keep_positions:
+        if columns is not None or gap is not None:
+            raise InputError("columns and gap do not apply with keep_positions. Leave them out.")
+        for axis, dim in ((1, "y"), (2, "x")):
+            coords[dim], corners[:, axis] = _aligned(arrays, dim, "position")
+    else:
+        gap = 10 if gap is None else check_int("gap", gap, 0)
+        across = math.ceil(math.sqrt(len(arrays))) if columns is None else columns
+        cells = np.divmod(np.arange(len(arrays)), check_int("columns", across))
+        for axis, dim, cell in zip((1, 2), "yx", cells, strict=True):
+            sides = np.zeros(cell.max() + 1, int)
+            np.maximum.at(sides, cell, [array.sizes[dim] + gap for array in arrays])
+            corners[:, axis] = (np.cumsum(sides) - sides)[cell]
+            start = min(first_position(array, dim) for array in arrays)
+            coords[dim] = start + np.arange(sides.sum() - gap)
+    result = _join(arrays, corners, coords, names, "tile")
+    return record(result, result, "tile", columns=columns, gap=gap, keep_positions=keep_positions)
+
+
+def _checked(cubes: Iterable[xr.DataArray]) -> list[xr.DataArray]:
+    if isinstance(cubes, xr.DataArray | xr.Dataset | str) or not (cubes := list(cubes)):
+        raise InputError("Pass a list of cubes, as md.open gives for a list of files.")
+    arrays = [as_pixels(cube) for cube in cubes]
+    first = arrays[0]
+    for number, other in enumerate(arrays[1:], 2):
+        if other.dims != first.dims or not all(
+            np.array_equal(other[dim], first[dim]) for dim in first.dims[3:]
+        ):
+            raise InputError(
+                f"Input {number} has other channels than the first. Open the files together, with "
+                "md.open([first, second]), or extract the same peak list from each."
+            )
+    for key in ("polarity", "representation"):
+        if len(found := {array.attrs.get(key) for array in arrays} - {None}) > 1:
+            mixed = " and ".join(sorted(map(str, found)))
+            raise InputError(f"The inputs mix {mixed} spectra. Combine those of one {key} only.")
+    return arrays
+
+
+def _aligned(arrays: list[xr.DataArray], dim: str, align: str) -> tuple[np.ndarray, np.ndarray]:
+    """The common positions along ``dim``, and where among them each array starts."""
+    if all(np.array_equal(array[dim], arrays[0][dim]) for array in arrays):
+        return arrays[0][dim].values, np.zeros(len(arrays), int)
+    firsts = np.array([first_position(array, dim) for array in arrays])
+    sizes = np.array([array.sizes[dim] for array in arrays])
+    starts = {
+        "position": firsts - firsts.min(),
+        "center": (sizes.max() - sizes) // 2,
+        "corner": np.zeros_like(sizes),
+    }[align]
+    return firsts.min() + np.arange((starts + sizes).max()), starts
+
+
+def _join(
+    arrays: list[xr.DataArray],
+    corners: np.ndarray,
+    coords: dict[str, np.ndarray],
+    names: Sequence[str] | None,
+    label: str,
+) -> xr.DataArray:
+    shape, streams = [len(coords[dim]) for dim in SPACE], [stream_of(array) for array in arrays]
+    if math.prod(shape) > _MOST_PIXELS:
+        raise InputError(
+            f"Together the inputs span {math.prod(shape):,} pixels, over the limit of "
+            f"{_MOST_PIXELS:,}. Do not keep their own positions, or combine fewer."
+        )
+    if names is None:
+        names = _file_names(streams)
+    if isinstance(names, str) or len(names) != len(arrays):
+        raise InputError(f"names must be a list with a name for each of the {len(arrays)} inputs.")
+
+    sources: list[dict[str, Any]] = []
+    total = sum(len(array.attrs.get("sources", "1")) for array in arrays)
+    source = np.full(shape, -1, np.min_scalar_type(-total))
+    for array, stream, corner, name in zip(arrays, streams, corners, names, strict=True):
+        box, mask = source[tuple(map(slice, corner, corner + array.shape[:3]))], stream.grid.mask
+        if (mask & (box >= 0)).any():
+            raise InputError(f"{name} overlaps an earlier input. Do not keep their own positions.")
+        moved = {
+            d: (coords[d][i] - array[d].values[0]).item()
+            for d, i in zip(SPACE, corner, strict=True)
+        }
+        nested = "source" in array.coords and "sources" in array.attrs
+        own = array["source"].broadcast_like(array["mask"]).values if nested else 0
+        np.copyto(box, np.add(own, len(sources), dtype=source.dtype), where=mask)
+        for entry in array.attrs["sources"] if nested else [{"name": str(name), "offset": {}}]:
+            offset = {dim: entry["offset"].get(dim, 0) + moved[dim] for dim in SPACE}
+            sources.append({"name": entry["name"], "offset": offset})
+
+    stream = place(streams, corners, _chunks(streams, shape, label == "stack"))
+    first = arrays[0]
+    differing = [
+        name
+        for name, coord in first.coords.items()
+        if not {*coord.dims} & {*SPACE}
+        and not all(name in a.coords and coord.variable.equals(a[name].variable) for a in arrays)
+    ]
+    like = first.drop_vars(differing).drop_attrs(deep=False)
+    like.attrs = _common_attrs(arrays) | {"sources": sources}
+    spatial: dict[Hashable, Any] = {**coords, "source": (SPACE, source)}
+    return framed(stream, label, like, spatial)
+
+
+def _chunks(streams: list[Stream], shape: list[int], stacked: bool) -> Chunks:
+    """The blocks of a stack stay within one input, and are its own where they can be."""
+    grids, plan = [stream.grid for stream in streams], streams[0].plan
+    depths = tuple(size for grid in grids for size in grid.chunks[0])
+    if stacked and all(grid.chunks[1:] == grids[0].chunks[1:] for grid in grids):
+        return (depths, *grids[0].chunks[1:])
+    row_bytes = max(plan.width * plan.dtype.itemsize, *(s.plan.row_bytes for s in streams))
+    measured = sum(int(np.count_nonzero(grid.mask)) for grid in grids)
+    if stacked:
+        plane = engine.choose_chunks((1, *shape[1:]), row_bytes * max(depths), measured=measured)
+        return (depths, *plane[1:])
+    return engine.choose_chunks(shape, row_bytes, measured=measured)
+
+
+def _file_names(streams: list[Stream]) -> list[str]:
+    """The files' names, with their folders or numbers where that is needed to tell them apart."""
+    files = [_file(stream.plan) for stream in streams]
+    known = [file for file in files if file is not None]
+    for names in ([file.stem for file in known], [f"{f.parent.name}/{f.stem}" for f in known]):
+        if len(set(names)) == len(streams):
+            return names
+    return [f"{file.stem if file else 'input'} {n}" for n, file in enumerate(files, 1)]
+
+
+def _file(plan: Any) -> Path | None:
+    while not isinstance(plan, SourcePlan) and (inner := getattr(plan, "inner", None)) is not None:
+        plan = inner.plan if isinstance(inner, Stream) else inner
+    paths = getattr(getattr(plan, "source", None), "paths", ())
+    if not paths:
+        return None
+    file = Path(paths[0])
+    return file.parents[1] if file.name == "zarr.json" else file
+
+
+def _common_attrs(arrays: list[xr.DataArray]) -> dict[Hashable, Any]:
+    """The attributes that all inputs agree on."""
+    attrs = {
+        key: value
+        for key, value in arrays[0].attrs.items()
+        if all(key in a.attrs and xr.core.utils.equivalent(a.attrs[key], value) for a in arrays)
+    }
+    sizes = {}
+    for dim in SPACE:
+        stated = [(array.attrs.get("pixel_size") or {}).get(dim) for array in arrays]
+        known = [size for size in stated if size]
+        if known and not np.allclose(known, known[0], rtol=1e-3, atol=0):
+            warn(
+                f"The inputs' pixels differ in size along {dim}, so the result has no scale there."
+            )
+        elif len(known) == len(stated):
+            sizes[dim] = known[0]
+    if "history" not in attrs and any(array.attrs.get("history") for array in arrays):
+        attrs["history"] = _shared_start([array.attrs.get("history", []) for array in arrays])
+    return attrs | ({"pixel_size": sizes} if sizes else {})
+
+
+def _shared_start(histories: list[list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """The stages that all inputs went through, with the options that they had in common."""
+    shared = []
+    for steps in zip(*histories, strict=False):
+        if any(step.get("stage") != steps[0].get("stage") for step in steps):
+            break
+        shared.append({k: v for k, v in steps[0].items() if all(s.get(k) == v for s in steps)})
+    return shared

@@ -1,0 +1,115 @@
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import ndimage
+
+import msi_dask as md
+from msi_dask.kernels.registration import rotation, translation
+from tests import cubes
+from tests.contract import Case, contract
+
+pytestmark = pytest.mark.filterwarnings("error::msi_dask.errors.MsiWarning")
+
+TestContract = contract(
+    register=Case(lambda c: md.register(md.normalize(c), on=100, max_angle=0), lazy=False, gpu=True)
+)
+
+
+def motion(degrees, shift, stretch=((1, 0), (0, 1)), aspect=1.0):
+    """About the middle of the frame, on indices."""
+    linear, shape = np.eye(3), np.diag([aspect, 1, 1])
+    linear[:2, :2] = stretch
+    turn = np.linalg.inv(shape) @ rotation(np.radians(degrees)) @ linear @ shape
+    return translation(np.add(shift, 40)) @ turn @ translation((-40, -40))
+
+
+def sections(motions, outline=True, noise=0.15, seed=0):
+    """Noisy views of one texture. Channels 1 and 2 say where in it each pixel lies."""
+    rng = np.random.default_rng(seed)
+    texture = ndimage.gaussian_filter(rng.normal(size=(240, 240)), 3.5)
+    grid, values, masks = np.stack([*np.indices((80, 80)), np.ones((80, 80))]), [], []
+    for matrix in motions:
+        y, x, _ = np.tensordot(matrix, grid, 1)
+        ion = 5 + ndimage.map_coordinates(texture / texture.std(), [y + 80, x + 80])
+        ion = (ion + rng.normal(0, noise, ion.shape)) * rng.uniform(0.5, 2)
+        values.append(np.stack([ion, y, x], axis=-1))
+        masks.append((np.hypot((y - 40) / 24, (x - 40) / 31) < 1) | (not outline))
+    return cubes.cube_of(np.float32(values), np.array(masks), representation="centroid")
+
+
+def worst_error(cube, model, fixed):
+    """How far, in pixels, a transform puts any pixel from where the reference has its place."""
+    z, y, x = np.nonzero(cube["mask"].values)
+    old = np.column_stack([cube.y.values[y], cube.x.values[x], np.ones(len(z))])
+    new = np.einsum("nij,nj->ni", model["transform"].values[z], old)
+    new[:, :2] -= [cube.y.values[0], cube.x.values[0]]
+    return np.linalg.norm((new @ fixed.T)[:, :2] - cubes.rows_of(cube)[:, 1:], axis=1).max()
+
+
+@pytest.mark.parametrize("outline", [True, False])
+def test_recovers_planted_shifts_and_turns(outline):
+    plan = [(-25, (4.3, -6.5)), (8, (-3, 2.2)), (0, (0, 0)), (171, (5.5, 1)), (-100, (-2, -7.7))]
+    motions = [motion(*step) for step in plan]
+    cube = sections(motions, outline)
+    model = md.register(cube, on=100)
+    assert worst_error(cube, model, motions[2]) < 0.5
+    assert model.correlation.min() > 0.95
+
+    moved = model.intensity.compute()
+    _, y, x = np.nonzero(moved["mask"].values)
+    place = np.column_stack([moved.y.values[y] - 3, moved.x.values[x] - 2])
+    assert np.abs(cubes.rows_of(moved)[:, 1:] - place).max() < 1
+    np.testing.assert_allclose(moved["mask"].sum(["y", "x"]), cube["mask"].sum(["y", "x"]), 0.01)
+    xr.testing.assert_equal(moved.sel(z=3, y=cube.y, x=cube.x), cube.sel(z=3))
+
+
+def test_affine_recovers_stretch_and_shear():
+    motions = [motion(0, (0, 0)), motion(30, (3, -4), ((1.1, 0.06), (0, 0.92)))]
+    cube = sections(motions)
+    assert (
+        worst_error(cube, md.register(cube, on=100, method="affine", reference=1), motions[0]) < 0.5
+    )
+    assert worst_error(cube, md.register(cube, on=100, reference=1), motions[0]) > 2
+
+
+def test_allows_for_oblong_pixels_and_heavy_noise():
+    motions = [motion(0, (0, 0)), motion(20, (2, 3), aspect=1.5)]
+    cube = sections(motions, noise=1.5).assign_attrs(pixel_size={"x": 10, "y": 15})
+    assert worst_error(cube, md.register(cube, on=100, reference=1), motions[0]) < 1
+
+
+def test_is_a_model_that_moves_other_arrays_block_by_block(tmp_path):
+    cube = sections([motion(0, (0, 0)), motion(40, (9, -9))], outline=False)
+    cube = md.stack([cube.isel(z=[0]), cube.isel(z=[1])])
+    scores = md.pca(cube.isel(mz=[0]), n_components=1).scores
+    model = md.save(md.register(scores, on=0), tmp_path / "model.zarr")
+    xr.testing.assert_allclose(
+        model["transform"], md.register(cube, on=scores[..., 0])["transform"]
+    )
+
+    whole = md.apply(model, cube).intensity.compute()
+    np.testing.assert_array_equal(whole.source, np.where(whole["mask"], [[[0]], [[1]]], -1))
+    with dask.config.set({"msi_dask.block_size": "20kB"}):
+        blocks = md.apply(model, cube.chunk({"x": 30}).where(cube.x != 9)).intensity
+    kept = blocks.notnull().values
+    np.testing.assert_array_equal(blocks.values[kept], whole.values[kept])
+    assert 0.97 < kept.sum() / whole.count() < 1
+    labels = md.apply(model, (cube[..., 1] > 40).astype(np.int32)).intensity
+    np.testing.assert_array_equal(labels, np.where(whole["mask"], whole[..., 1] > 40, -1))
+
+
+def test_warns_of_unrelated_sections_and_refuses_bad_options():
+    cube = sections([motion(0, (0, 0))] * 2)
+    with pytest.warns(md.MsiWarning, match="z = 1 correlate below"):
+        flat = md.register(cube, on=cube[..., 0] * 0)
+    np.testing.assert_array_equal(flat["transform"], [np.eye(3)] * 2)
+    for options, message in [
+        ({}, "Choose what to register on"),
+        ({"on": 100, "reference": 7}, "reference must be"),
+        ({"on": cube[:1, ..., 0]}, "other sections"),
+    ]:
+        with pytest.raises(md.InputError, match=message):
+            md.register(cube, **options)
+    with pytest.raises(md.InputError, match="z = 9"):
+        md.apply(flat, cube.assign_coords(z=[1, 9]))
