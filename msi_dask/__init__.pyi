@@ -22,8 +22,13 @@ from .io.opening import open as open
 from .io.store.writing import save as save
 from .io.tables import read_peaks as read_peaks
 from .peaks.extraction import extract_peaks as extract_peaks
+from .peaks.extraction import fit_peaks as fit_peaks
 from .peaks.extraction import ion_image as ion_image
 from .peaks.finding import find_peaks as find_peaks
+from .peaks.pickers import mark_peaks as mark_peaks
+from .peaks.pickers import peak_indicator as peak_indicator
+from .peaks.refining import deisotope as deisotope
+from .peaks.refining import select_peaks as select_peaks
 from .peaks.summary import base_peak_spectrum as base_peak_spectrum
 from .peaks.summary import mean_spectrum as mean_spectrum
 from .peaks.summary import tic_image as tic_image

@@ -76,12 +76,12 @@ class Points:
                 break
         return now
 
-    def spread(self, k: int, rng: np.random.Generator) -> np.ndarray:
+    def spread(self, k: int, rng: np.random.Generator, trials: int | None = None) -> np.ndarray:
         """Greedy k-means++ (Arthur and Vassilvitskii 2007)."""
         chosen = [int(rng.integers(len(self.rows)))]
-        squares = self._squares_to(chosen[0])
+        squares, trials = self._squares_to(chosen[0]), trials or 2 + int(np.log(k))
         for _ in range(k - 1):
-            row, squares = self._best_of(self._draw(squares, 2 + int(np.log(k)), rng), squares)
+            row, squares = self._best_of(self._draw(squares, trials, rng), squares)
             chosen.append(row)
         return self.rows[chosen].astype(np.float64)
 

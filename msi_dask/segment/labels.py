@@ -77,9 +77,8 @@ def count_segments(labels: xr.DataArray, given: int | None = None) -> int:
     """``given``, or what the segmentation noted. Only for other images does this read them."""
     if given is not None:
         return check_int("n_segments", given)
-    for name in ("n_clusters", "ring_size"):  # one of several segmentations was selected
-        if name in labels.coords and not labels[name].dims:
-            return int(labels[name])
+    if "n_clusters" in labels.coords:  # one of several segmentations was selected
+        return int(labels["n_clusters"])
     if "n_segments" in labels.attrs:
         return int(labels.attrs["n_segments"])
     return max(int(labels.where(labels["mask"], 0).max().compute()) + 1, 1)

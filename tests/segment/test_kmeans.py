@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
-from sklearn.metrics import adjusted_rand_score
 
 import msi_dask as md
 from msi_dask.kernels import centers
 from msi_dask.segment.kmeans import apply_kmeans
 from tests import cubes
 from tests.contract import Case, contract
+from tests.segment.groups import agreement, blobs
 
 TestContract = contract(
     kmeans=Case(lambda cube: md.kmeans(cube, n_clusters=3), gpu=True),
@@ -17,14 +17,6 @@ TestContract = contract(
         gpu=True,
     ),
 )
-
-
-def blobs(sizes, width=6, spread=4.0, seed=0):
-    """One row of pixels from Gaussian groups, and each pixel's group."""
-    rng = np.random.default_rng(seed)
-    truth = np.repeat(np.arange(len(sizes)), sizes)
-    rows = rng.normal(0, spread, (len(sizes), width))[truth] + rng.normal(size=(len(truth), width))
-    return cubes.cube_of(rows.astype(np.float32)[None, None]), truth
 
 
 @pytest.mark.parametrize("width", [1, 20, 130])
@@ -69,7 +61,7 @@ def test_finds_a_region_that_the_sample_lacks(seed):
     cube[0, 0, -5:] += 60
     found = md.kmeans(cube, n_clusters=3, sample=200, seed=seed)
     assert found["sizes"].values[2] == 5
-    assert adjusted_rand_score(truth, found.labels.values.ravel()) > 0.99
+    assert agreement(found, truth) > 0.99
 
 
 @pytest.mark.parametrize("metric", ["cosine", "correlation"])

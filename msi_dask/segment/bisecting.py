@@ -1,0 +1,191 @@
+"""Bisecting k-means (Kobarg 2014, §2.5.3)."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import as_cube, check_same_channels, record
+from msi_dask.errors import InputError, check_choice, check_int, check_number
+from msi_dask.kernels.centers import label_totals
+from msi_dask.kernels.dispatch import Array, namespace, portable
+from msi_dask.kernels.lloyd import Points, moved_centers
+from msi_dask.kernels.moments import add_each
+from msi_dask.kernels.trees import levels, upwards
+from msi_dask.segment import trees
+from msi_dask.segment.labels import check_clusters, in_metric, sample_rows, sample_size
+
+__all__ = ["bisecting_kmeans"]
+
+_RESTARTS = 4
+
+
+def bisecting_kmeans(
+    cube: xr.DataArray,
+    *,
+    n_clusters: int,
+    metric: str | None = None,
+    method: str = "scatter",
+    tree: xr.Dataset | None = None,
+    split: int | Sequence[int] | None = None,
+    sample: int | None = None,
+    max_passes: int = 5,
+    tolerance: float = 1e-4,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Split the pixels in two by k-means, then one of the parts, and so on.
+
+    The tree is grown on a sample and its splits are refined on all pixels. This decides a shape,
+    so it is computed at once; the labels are lazy. `cut_tree` gives any coarser segmentation.
+
+    Parameters
+    ----------
+    n_clusters
+        How many segments the tree ends in.
+    metric
+        As in `kmeans`; by default ``"euclidean"``, or that of ``tree``.
+    method
+        Which segment to split next: that of the largest ``"scatter"``, or ``"size"``.
+    tree, split
+        An earlier result to split further, whose borders stay; and the segments of it that may
+        be split, by default all.
+    sample
+        The most pixels to grow the tree on: 20,000 by default, fewer if spectra are long.
+    max_passes, tolerance
+        Refine until moving the centres gains less than this share of the total scatter.
+
+    Returns
+    -------
+    A tree with ``labels``, ``centers``, ``sizes`` and ``converged``. A node's ``height`` is the
+    inertia that splitting it into its segments removes.
+    """
+    check_choice("method", method, ("scatter", "size"))
+    cube = engine.reusable(cube)
+    n = check_clusters(cube, n_clusters)
+    start, allowed, metric = _continued(cube, tree, split, metric, n)
+    space, size = in_metric(cube, metric), sample_size(cube, sample, 20_000, n)
+    plan = _Plan(n, method, metric != "euclidean", check_number("tolerance", tolerance), seed)
+    state = engine.later(_grow, engine.sample_pixels(space, size, seed), start, allowed, plan)
+    update, passes = functools.partial(_update, plan), check_int("max_passes", max_passes, 0)
+    state = engine.iterate(space, state, _totals, add_each, update, passes=passes)
+    fit, sizes, sums = trees.survey(space, state, _descend)
+
+    model = trees.tree_model(cube, fit.parent, np.arange(fit.n_units), sizes, sums)
+    model["split_center"], model["converged"] = (model.node_center.dims, fit.centers), fit.done
+    model.attrs = {"model": "bisecting_kmeans", "metric": metric}
+    trees.warn_if_fewer(model, n)
+    options = {"n_clusters": n, "metric": metric, "method": method, "tree": tree, "split": split}
+    options |= {"sample": size, "max_passes": passes, "tolerance": tolerance, "seed": seed}
+    return record(apply_bisecting_kmeans(model, cube), cube, "bisecting_kmeans", **options)
+
+
+def apply_bisecting_kmeans(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
+    cube = as_cube(cube)
+    check_same_channels(cube, model)
+    rule = _rule(model["parent"].values, model["split_center"].values)
+    lookup = trees.segment_of(model, np.arange(model.sizes["node"]))
+    return trees.labelled(model, in_metric(cube, model.attrs["metric"]), _descend, rule, lookup)
+
+
+class _Plan(NamedTuple):
+    n_clusters: int
+    method: str
+    spherical: bool
+    tolerance: float
+    seed: int
+
+
+class _State(NamedTuple):
+    parent: np.ndarray
+    centers: np.ndarray
+    """A pixel goes to the child with the nearer of these."""
+    rule: tuple[Any, ...]
+    n_units: int
+    n_fixed: int
+    variance: float
+    done: bool
+
+
+def _continued(
+    cube: xr.DataArray, tree: xr.Dataset | None, split: Any, metric: str | None, n: int
+) -> tuple[Any, list[int], str]:
+    """The parents and centres to start from, the nodes that may be split, and the metric."""
+    if tree is None:
+        if split is not None:
+            raise InputError("split names segments of an earlier result. Pass that as tree.")
+        return None, [0], metric or "euclidean"
+    if not isinstance(tree, xr.Dataset) or "split_center" not in tree:
+        raise InputError("tree must be a result of md.bisecting_kmeans.")
+    check_same_channels(cube, tree)
+    check_choice("metric", metric or tree.attrs["metric"], [tree.attrs["metric"]])
+    leaf = tree["leaf"].values
+    if n < len(leaf):
+        raise InputError(f"The tree has {len(leaf)} segments already. For fewer, use md.cut_tree.")
+    chosen = range(len(leaf)) if split is None else np.ravel(split).tolist()
+    if any(check_int("split", segment, 0) >= len(leaf) for segment in chosen):
+        raise InputError(f"split must name segments from 0 to {len(leaf) - 1}; got {split!r}.")
+    start = tree["parent"].values, tree["split_center"].values
+    return start, leaf[list(chosen)].tolist(), tree.attrs["metric"]
+
+
+def _rule(parent: np.ndarray, centers: np.ndarray) -> tuple[Any, ...]:
+    """Split ``i`` makes the nodes 2i + 1 and 2i + 2, which a plane separates."""
+    origin, left, right = centers[0], centers[1::2], centers[2::2]
+    offsets = ((right - left) * ((left + right) / 2 - origin)).sum(axis=1)
+    split = np.full(len(parent), -1)
+    split[parent[1::2]] = np.arange(len(left))
+    return origin, (right - left).T, offsets, split, int(levels(parent).max())
+
+
+@portable
+def _descend(
+    rows: Array, origin: Array, normals: Array, offsets: Array, split: Array, depth: int
+) -> Array:
+    xp = namespace(rows)
+    right = (rows - origin) @ normals > offsets
+    node, each = xp.zeros(len(rows), np.intp), xp.arange(len(rows))
+    for _ in range(depth):
+        at = split[node]
+        node = xp.where(at >= 0, 2 * at + 1 + right[each, xp.maximum(at, 0)], node)
+    return node
+
+
+def _grow(sample: engine.Sample, start: Any, allowed: list[int], plan: _Plan) -> _State:
+    rows, rng = sample_rows(sample, plan.n_clusters), np.random.default_rng(plan.seed)
+    parent, centers = start or (np.array([-1]), rows.mean(axis=0, dtype=np.float64)[None])
+    node, n_fixed = _descend(rows, *_rule(parent, centers)), len(parent)
+
+    def need(leaf: int) -> float:
+        part = rows[node == leaf]
+        if not (part != part[:1]).any():
+            return 0.0
+        return len(part) * (part.var(axis=0, dtype=float).sum() if plan.method == "scatter" else 1)
+
+    needs = {leaf: need(leaf) for leaf in allowed}
+    while len(parent) < 2 * plan.n_clusters - 1 and any(needs.values()):
+        del needs[leaf := max(needs, key=needs.__getitem__)]
+        points = Points(rows[node == leaf], None, plan.spherical)
+        halves = points.fit(2, _RESTARTS, rng).centers
+        found = points.converge(halves, 0 if sample.complete else plan.tolerance)
+        node[node == leaf] = len(parent) + found.labels
+        needs |= {child: need(child) for child in (len(parent), len(parent) + 1)}
+        parent, centers = np.append(parent, [leaf, leaf]), np.vstack([centers, found.centers])
+    variance, rule = float(rows.var(axis=0, dtype=float).sum()), _rule(parent, centers)
+    return _State(parent, centers, rule, len(parent), n_fixed, variance, sample.complete)
+
+
+@portable
+def _totals(rows: Array, state: _State) -> tuple[Array, Array]:
+    return label_totals(rows, _descend(rows, *state.rule), state.n_units)
+
+
+def _update(plan: _Plan, state: _State, totals: tuple[np.ndarray, np.ndarray]) -> _State:
+    sizes, sums = (upwards(state.parent, total) for total in totals)
+    centers = moved_centers(state.centers, sizes, sums, plan.spherical)
+    centers[: state.n_fixed] = state.centers[: state.n_fixed]
+    gain = sizes @ ((centers - state.centers) ** 2).sum(axis=1)
+    done = bool(gain <= plan.tolerance * state.variance * sizes[0])
+    return state._replace(centers=centers, rule=_rule(state.parent, centers), done=done)

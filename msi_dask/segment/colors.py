@@ -1,0 +1,192 @@
+"""Colours that show how alike segments are (Kobarg 2014, §4.4.2; Wüllems 2020, §5.3.3)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import as_cube, make_cube, record
+from msi_dask.errors import InputError, check_choice, check_finite, check_number, check_options
+from msi_dask.kernels import disc
+from msi_dask.kernels.dispatch import Array, namespace, portable
+from msi_dask.kernels.fastmap import find_pivots
+from msi_dask.kernels.moments import merge_moments, variances
+from msi_dask.reduce.common import signs
+from msi_dask.reduce.embedding import embed
+from msi_dask.reduce.fastmap import fastmap
+from msi_dask.segment.labels import as_labels, count_segments
+from msi_dask.segment.markers import segment_totals
+
+__all__ = ["pixel_colors", "segment_colors"]
+
+_OPTIONS = {"fastmap": (), "disc": ("rotation", "focus", "embedding")}
+_CLIP = 0.01
+_SAMPLE = 20_000
+_RGB = xr.DataArray(np.zeros(3), {"rgb": ["red", "green", "blue"]})
+
+
+def segment_colors(
+    segmentation: Any,
+    cube: xr.DataArray | None = None,
+    *,
+    method: str = "fastmap",
+    embedding: str | None = None,
+    rotation: float | None = None,
+    focus: Sequence[float] | None = None,
+    seed: int = 0,
+) -> Any:
+    """Give like segments like colours, whatever their numbers. Computed at once.
+
+    Parameters
+    ----------
+    segmentation
+        Or a list of them, to compare maps on one colour scale. The result is then a list.
+    cube
+        What to judge likeness by, such as the scores that were clustered. Without it, the
+        segmentation's own ``centers`` are used and no pixel is read.
+    method
+        ``"fastmap"``: three FastMap axes, clipped at their 1st and 99th percentile, are red,
+        green and blue. ``"disc"``: segments are placed in a disc, where the angle is the hue
+        and the radius the lightness. An `h2som` brings its places with it.
+    embedding
+        What places the segments in the disc: ``"pca"``, the default, or a method of `embed`.
+    rotation, focus
+        Turn the hues by this many degrees; move this point ``(x, y)`` of the disc to the middle,
+        which spreads the colours of the segments near it.
+
+    Returns
+    -------
+    A Dataset: ``color (segment, rgb)`` from 0 to 1, and for the disc ``position (segment,
+    plane)``, before turning and refocusing. A segment without pixels is mid-grey or mid-disc.
+    """
+    check_choice("method", method, _OPTIONS)
+    check_options(method, _OPTIONS[method], rotation=rotation, focus=focus, embedding=embedding)
+    view = _view(rotation, focus)
+    several = isinstance(segmentation, list | tuple)
+    maps = list(segmentation) if several else [segmentation]
+    if method == "disc" and cube is None and embedding is None and all(map(_has_places, maps)):
+        parts = [found["position"].values[found["leaf"].values] for found in maps]
+        places = np.concatenate(parts)
+    else:
+        parts = _prototypes(maps, cube, method, seed)
+        places = _placed(np.concatenate(parts), method, embedding, cube is None, seed)
+    colors = disc.disc_colors(places, *view) if method == "disc" else places + 0.5
+    edges, results = np.cumsum([len(part) for part in parts])[:-1], []
+    for found, color, at in zip(
+        maps, np.split(colors, edges), np.split(places, edges), strict=True
+    ):
+        result = xr.Dataset({"color": (("segment", "rgb"), color)}, _RGB.coords)
+        if method == "disc":
+            result["position"] = ("segment", "plane"), at
+        options = {"method": method, "embedding": embedding, "rotation": rotation, "focus": focus}
+        result = result.assign_coords(segment=np.arange(len(color)))
+        results.append(record(result, found, "segment_colors", **options))
+    return results if several else results[0]
+
+
+def pixel_colors(
+    embedding: xr.DataArray, *, rotation: float | None = None, focus: Sequence[float] | None = None
+) -> xr.DataArray:
+    """A soft map without segments: a lazy cube ``(z, y, x, rgb)`` from 0 to 1.
+
+    An embedding with three components is clipped and read as red, green and blue. One with two
+    is laid over the colour disc, on the CPU only; see `segment_colors` for the options.
+    """
+    cube, view = engine.reusable(embedding), _view(rotation, focus)
+    if cube.shape[3] == 3:
+        check_options("fastmap", (), rotation=rotation, focus=focus)
+        limits = engine.later(_limits, engine.sample_pixels(cube, _SAMPLE, 0))
+        colors = engine.map_pixels(cube, _stretch, limits, axis=_RGB)
+    elif cube.shape[3] == 2:
+        middle = engine.reduce_pixels(cube, variances, merge_moments).mean
+        reach = engine.reduce_pixels(cube, _reach, max, middle)
+        colors = engine.map_pixels(cube, _on_disc, middle, reach, *view, axis=_RGB)
+    else:
+        raise InputError(
+            f"Colours need 2 or 3 components; got {cube.shape[3]}. "
+            "Use md.embed, or md.fastmap with n_components=3."
+        )
+    return record(colors.rename("color"), cube, "pixel_colors", rotation=rotation, focus=focus)
+
+
+def _view(rotation: float | None, focus: Any) -> tuple[float, tuple[float, ...]]:
+    focus = (0.0, 0.0) if focus is None else focus
+    if (
+        np.shape(focus) != (2,)
+        or np.hypot(*(check_number("focus", at, -1, 1) for at in focus)) >= 1
+    ):
+        raise InputError(f"focus must be a point (x, y) inside the unit disc; got {focus!r}.")
+    return check_number("rotation", rotation or 0, -360, 360), tuple(focus)
+
+
+def _has_places(found: Any) -> bool:
+    return isinstance(found, xr.Dataset) and "position" in found and "leaf" in found
+
+
+def _prototypes(maps: list[Any], cube: Any, method: str, seed: int) -> Sequence[np.ndarray]:
+    """A row for each segment of each map; NaN if it has no pixels."""
+    if cube is None:
+        if not all(isinstance(found, xr.Dataset) and "centers" in found for found in maps):
+            raise InputError("These labels have no centers. Pass the cube that they divide, too.")
+        if {(found.centers.ndim, found.centers.shape[-1]) for found in maps} - {
+            (2, maps[0].centers.shape[-1])
+        }:
+            raise InputError("Select one n_clusters of each map, and pass a cube that all share.")
+        return dask.compute(*(found.centers.where(found["sizes"] > 0).data for found in maps))
+    cube = as_cube(cube)
+    if method == "fastmap":
+        cube = pixel_colors(fastmap(cube, n_components=3, seed=seed).embedding)
+    images = [as_labels(found, cube) for found in maps]
+    return dask.compute(*(segment_totals(cube, i, count_segments(i)).means for i in images))
+
+
+def _placed(rows: np.ndarray, method: str, how: str | None, raw: bool, seed: int) -> np.ndarray:
+    """Places around 0: in the disc, or in the colour cube less a half."""
+    present = ~np.isnan(rows).any(axis=1)
+    points, inverse = np.unique(
+        rows[present], axis=0, return_inverse=True
+    )  # in an order of its own
+    check_finite(points)
+    if method == "disc":
+        points = disc.to_disc(_in_plane(points, how or "pca", seed))
+    else:
+        if raw:
+            points = find_pivots(lambda i: ((points - points[i]) ** 2).sum(1), len(points), 3)[1]
+        low, high = points.min(axis=0), points.max(axis=0)
+        points = (points - (low + high) / 2) / np.where(high > low, high - low, 1)
+    places = np.zeros((len(rows), points.shape[1]))
+    places[present] = points[inverse.ravel()]
+    return places
+
+
+def _in_plane(points: np.ndarray, how: str, seed: int) -> np.ndarray:
+    if how != "pca":
+        mask = np.ones((1, 1, len(points)), bool)
+        row = make_cube(points[None, None], np.arange(points.shape[1]), mask)
+        return embed(row, method=how, n_components=2, seed=seed).embedding.values[0, 0]
+    centred = points - points.mean(axis=0)
+    axes = np.linalg.svd(centred, full_matrices=False)[2][:2]
+    return np.pad(centred @ (axes.T * signs(axes)), ((0, 0), (0, 2 - len(axes))))
+
+
+def _limits(sample: engine.Sample) -> np.ndarray:
+    check_finite(sample.rows)
+    low, high = np.quantile(sample.rows, [_CLIP, 1 - _CLIP], axis=0)
+    return np.array([(low + high) / 2, np.where(high > low, high - low, np.inf)])
+
+
+@portable
+def _stretch(rows: Array, limits: Array) -> Array:
+    return namespace(rows).clip((rows - limits[0]) / limits[1] + 0.5, 0, 1)
+
+
+def _reach(rows: np.ndarray, middle: np.ndarray) -> float:
+    check_finite(middle)
+    return float(np.hypot(*(rows - middle).T).max())
+
+
+def _on_disc(rows: np.ndarray, middle: np.ndarray, reach: float, *view: Any) -> np.ndarray:
+    return disc.disc_colors((rows - middle) * (1 - disc.MARGIN) / (reach or 1), *view)

@@ -1,0 +1,110 @@
+"""Agglomerative clustering of pre-clusters (Kobarg 2014, §2.5.1)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import as_cube, check_same_channels, record
+from msi_dask.errors import InputError, check_choice, check_int
+from msi_dask.kernels.centers import nearest_label, unit_rows
+from msi_dask.kernels.lloyd import Points
+from msi_dask.kernels.trees import LINKAGES, agglomerate
+from msi_dask.segment import trees
+from msi_dask.segment.labels import check_clusters, in_metric, sample_rows, sample_size
+
+__all__ = ["hierarchical_clustering"]
+
+_MOST_UNITS = 5000
+_ROUGH = 1e-2  # pre-clusters need not converge
+
+
+def hierarchical_clustering(
+    cube: xr.DataArray,
+    *,
+    n_clusters: int,
+    method: str = "ward",
+    metric: str = "euclidean",
+    n_prototypes: int = 256,
+    sample: int | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Unite the closest groups of pixels, step by step.
+
+    That is quadratic in pixels, so it starts from pre-clusters: k-means on a sample places
+    prototypes, and one pass gives every pixel to the nearest. A pre-cluster counts as that many
+    pixels at its mean. With no more pixels than prototypes the tree is the exact one.
+    It is computed at once; the labels are lazy. `cut_tree` gives any coarser segmentation.
+
+    Parameters
+    ----------
+    n_clusters
+        How many segments the tree ends in.
+    method
+        The linkage. ``"ward"`` gives compact segments, like k-means. ``"average"``, which Kobarg
+        (2014) pairs with the correlation metric, ``"complete"`` and above all ``"single"`` spend
+        segments on outliers: ask for more than you need.
+    metric
+        As in `kmeans`. Heights are 1 − cosine or 1 − ρ, except under Ward's linkage.
+    n_prototypes
+        Up to 5,000. More follow the borders between segments more closely.
+    sample
+        The most pixels to place the prototypes on: 20,000 by default, fewer if spectra are long.
+
+    Returns
+    -------
+    A tree with ``labels``, ``centers`` and ``sizes``; and the ``prototypes (unit, channel)`` with
+    the ``unit_segment`` of each.
+    """
+    check_choice("method", method, LINKAGES)
+    cube = engine.reusable(cube)
+    n = check_clusters(cube, n_clusters)
+    if not n <= check_int("n_prototypes", n_prototypes) <= _MOST_UNITS:
+        raise InputError(f"n_prototypes must be from n_clusters ({n}) to {_MOST_UNITS:,}.")
+    space, size = in_metric(cube, metric), sample_size(cube, sample, 20_000, n)
+    drawn = engine.sample_pixels(space, size, seed)
+    placed = engine.later(_place, drawn, n, n_prototypes, metric != "euclidean", seed)
+    fit, sizes, sums = trees.survey(space, placed, nearest_label)
+
+    used = sizes > 0
+    sizes, sums = sizes[used], sums[used]
+    tree = agglomerate(_distances(sums / sizes[:, None], metric, method), sizes, method, n)
+    model = trees.tree_model(cube, tree.parent, tree.unit_node, sizes, sums, height=tree.height)
+    model["prototypes"] = ("unit", model.centers.dims[1]), fit.rule[0][used]
+    model["unit_segment"] = "unit", trees.segment_of(model, tree.unit_node)
+    model.attrs = {"model": "hierarchical_clustering", "metric": metric}
+    trees.warn_if_fewer(model, n)
+    options = {"n_clusters": n, "method": method, "metric": metric, "n_prototypes": n_prototypes}
+    result = apply_hierarchical_clustering(model, cube)
+    return record(result, cube, "hierarchical_clustering", **options, sample=size, seed=seed)
+
+
+def apply_hierarchical_clustering(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
+    cube = as_cube(cube)
+    check_same_channels(cube, model)
+    space, rule = in_metric(cube, model.attrs["metric"]), (model["prototypes"].values,)
+    return trees.labelled(model, space, nearest_label, rule, model["unit_segment"].values)
+
+
+class _Fit(NamedTuple):
+    rule: tuple[np.ndarray]
+    n_units: int
+
+
+def _place(sample: engine.Sample, n: int, n_prototypes: int, spherical: bool, seed: int) -> _Fit:
+    rows = sample_rows(sample, n)
+    if len(rows) <= n_prototypes:
+        return _Fit((rows.astype(np.float64),), len(rows))
+    points = Points(rows, None, spherical)
+    start = points.spread(n_prototypes, np.random.default_rng(seed), trials=1)
+    return _Fit((points.converge(start, _ROUGH).centers,), n_prototypes)
+
+
+def _distances(means: np.ndarray, metric: str, linkage: str) -> np.ndarray:
+    from scipy.spatial.distance import cdist
+
+    if metric == "euclidean" or linkage == "ward":
+        return cdist(means, means)
+    directions = unit_rows(means, False)
+    return cdist(directions, directions, "sqeuclidean") / 2
