@@ -63,10 +63,12 @@ from .segment.bisecting import bisecting_kmeans as bisecting_kmeans
 from .segment.colors import pixel_colors as pixel_colors
 from .segment.colors import segment_colors as segment_colors
 from .segment.consensus import consensus_clustering as consensus_clustering
+from .segment.hddc import hddc as hddc
 from .segment.hierarchical import hierarchical_clustering as hierarchical_clustering
 from .segment.kmeans import kmeans as kmeans
 from .segment.markers import markers as markers
 from .segment.scores import compare_labels as compare_labels
+from .segment.shrunken import shrunken_centroids as shrunken_centroids
 from .segment.som import h2som as h2som
 from .segment.trees import cut_tree as cut_tree
 from .simulation.simulate import simulate as simulate

@@ -38,8 +38,24 @@ def unchanged(rows: Array, inside: Array) -> Array:
     return rows
 
 
+@portable
+def votes(marks: Array, start: Array, stop: Array) -> tuple[Array, Array]:
+    """For each bin, how many spectra have a mark on it, and how many have one in its window."""
+    near = _running_sums(marks, start, stop) > 0
+    return (marks > 0).sum(axis=0), near.sum(axis=0)
+
+
+@portable
+def presence(rows: Array) -> tuple[Array]:
+    return ((rows > 0).sum(axis=0),)
+
+
 @twinned
 def window_sums(rows: Array, start: Array, stop: Array) -> Array:
+    return _running_sums(rows, start, stop)
+
+
+def _running_sums(rows: Array, start: Array, stop: Array) -> Array:
     xp = namespace(rows)
     running = xp.zeros((len(rows), rows.shape[1] + 1), np.float64)
     running[:, 1:] = xp.cumsum(rows, axis=1, dtype=np.float64)

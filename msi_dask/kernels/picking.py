@@ -66,7 +66,9 @@ def matched_filter(rows: np.ndarray, setting: Setting) -> Found:
     around = np.arange(-_RINGING_REACH * SAMPLES, _RINGING_REACH * SAMPLES + 1)
     near = signal[found.row[:, None], (found.bin[:, None] + around).clip(0, signal.shape[1] - 1)]
     row, at, score = found.take(signal[found.row, found.bin] >= _RINGING * near.max(axis=1))
-    return _high_enough(Found(row, setting.warp.bins(vertex(signal, row, at)), score), rows, setting)
+    return _high_enough(
+        Found(row, setting.warp.bins(vertex(signal, row, at)), score), rows, setting
+    )
 
 
 def gradient(rows: np.ndarray, setting: Setting) -> Found:

@@ -1,24 +1,36 @@
 """Finding the peaks that a data set's spectra share."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from msi_dask import engine
 from msi_dask.cube import as_cube, is_centroid, log_choice, mz_values, record, restrict
-from msi_dask.errors import InputError, check_choice, check_finite, check_int, check_number
-from msi_dask.kernels import picking
+from msi_dask.errors import (
+    InputError,
+    check_choice,
+    check_finite,
+    check_int,
+    check_number,
+    warn,
+)
+from msi_dask.kernels import consensus, extraction
 from msi_dask.kernels.background import most_noise
-from msi_dask.kernels.warping import Warp
-from msi_dask.kernels.widths import Widths, measure_widths
+from msi_dask.kernels.moments import add_each
+from msi_dask.kernels.picking import Setting, filtered
 from msi_dask.peaks.extraction import extract_peaks
-from msi_dask.peaks.listing import Summary, centroid_list, profile_list
-from msi_dask.peaks.summary import totals
-from msi_dask.preprocess import width
+from msi_dask.peaks.listing import Summary, best_of, centroid_list, profile_list
+from msi_dask.peaks.pickers import METHODS, Picker, fit_penalty
+from msi_dask.peaks.summary import totals, within
+from msi_dask.preprocess.width import widths_along
 
 __all__ = ["find_peaks"]
 
 _ALL_PIXELS, _EVERY = 20_000, 8
+_FREQUENCY = 0.05
+_STRICTER = 2  # on the base-peak spectrum: the maximum of noise has a long tail
 
 
 def find_peaks(
@@ -27,14 +39,83 @@ def find_peaks(
     method: str = "matched_filter",
     n_peaks: int | None = None,
     snr: float | None = None,
+    height: float | None = None,
+    spectra: str | None = None,
+    frequency: float | None = None,
+    fwhm: float | None = None,
     every: int | None = None,
+    where: xr.DataArray | None = None,
+    n_atoms: int | None = None,
+    penalty: float | None = None,
+    window: float | None = None,
+    radius: int | tuple[int, int, int] | None = None,
+    weights: str | None = None,
 ) -> xr.Dataset:
-    """Find the peaks of a data set. This computes, since it decides a shape."""
-    return survey(cube, method=method, n_peaks=n_peaks, snr=snr, every=every)[0]
+    """The peaks of a data set, or of one spectrum. This computes, since it decides a shape.
+
+    The channels of centroided data are its peaks; of the options, ``n_peaks``, ``height``,
+    ``frequency``, ``every`` and ``where`` apply to them.
+
+    Parameters
+    ----------
+    method
+        ``"matched_filter"``: maxima above the local noise, after a Gaussian filter that follows
+        the peak width. ``"gradient"``: maxima of the spectrum as it is, and ``"threshold"``: the
+        top of each stretch above a threshold (Race 2016, §1.6.5); smooth before both. ``"omp"``:
+        orthogonal matching pursuit (Alexandrov and Kobarg 2011). ``"gabor"`` and ``"wavelet"``:
+        sparse frame multipliers (Lieb, Boskamp and Stark 2020), which their authors call patented.
+    n_peaks
+        Keep at most this many: the most significant, or with ``spectra="each"`` the most frequent.
+    snr
+        The least height, in standard deviations of the local noise; twice that on the base-peak
+        spectrum. By default 4, but 5 for gradient and threshold, 4.5 for gabor and 2 for wavelet.
+        At 4, pure noise gives about one false peak in a thousand peak widths.
+    height
+        The least intensity. For gradient and threshold it turns the default ``snr`` off.
+    spectra
+        What is picked: the ``"mean"`` spectrum, the ``"base_peak"`` spectrum, which keeps the
+        ions of small regions, or ``"both"``, all in one pass. ``"each"`` picks every spectrum in
+        a second pass, on the CPU only, and aligns the votes to the mean spectrum. By default
+        each for omp, gabor and wavelet, or if ``frequency`` is given; otherwise both.
+    frequency
+        The least share of the spectra that must have the peak; for each, by default 0.05.
+    fwhm
+        The peak width in bins. By default it is measured, and may change along the axis. The
+        width of an isotope envelope finds envelopes in place of isotopes.
+    every
+        Read one pixel in this many, on a lattice. By default all up to 20,000 pixels, then one in
+        8, which still hits every square of 3 × 3 pixels.
+    where
+        A boolean image of the pixels to use.
+    n_atoms
+        For omp, the most Gaussians in a spectrum. By default it stops at the noise.
+    penalty
+        For the frames, a fixed λ in intensity². By default λ is (``snr`` × local noise)², raised
+        if need be until the mean spectrum has ``n_peaks``.
+    window
+        For the frames, in peak widths: the Hann window (1.25) or the widest wavelet (3).
+    radius, weights
+        For the frames, the pixels around each that share their evidence, and how: ``"gaussian"``
+        (the default), ``"mean"``, ``"disc"`` or ``"median"``.
+
+    Returns
+    -------
+    A Dataset over ``mz``: the window from ``left`` to ``right``; the ``height`` in the mean and
+    the ``max_height`` in the base-peak spectrum; ``snr``; ``fwhm`` in m/z; for profiles ``slope``
+    (height over width) and ``asymmetry`` (−1 to 1); and, if counted, ``frequency``.
+    """
+    return survey(**locals())[0]
 
 
 def apply_find_peaks(model: xr.Dataset, cube: xr.DataArray) -> xr.DataArray:
     return extract_peaks(cube, model)
+
+
+class _Request(NamedTuple):
+    picker: Picker
+    n_peaks: int | None
+    spectra: str
+    frequency: float | None
 
 
 def survey(
@@ -43,53 +124,136 @@ def survey(
     method: str = "matched_filter",
     n_peaks: int | None = None,
     snr: float | None = None,
+    spectra: str | None = None,
+    frequency: float | None = None,
+    fwhm: float | None = None,
     every: int | None = None,
+    where: xr.DataArray | None = None,
+    **own: Any,
 ) -> tuple[xr.Dataset, Summary]:
     """`find_peaks`, and the summary spectra of the same pass."""
     cube = as_cube(cube)
-    mz = mz_values(cube)
-    check_choice("method", method, ["matched_filter"])
-    least = 4.0 if snr is None else check_number("snr", snr)
+    mz, picker = mz_values(cube), Picker.of(method, snr, fwhm, **own)
     n_peaks = None if n_peaks is None else check_int("n_peaks", n_peaks)
-    chosen, every = _lattice(cube, every)
+    frequency = None if frequency is None else check_number("frequency", frequency, 0, 1)
+    request = _Request(picker, n_peaks, _spectra(picker, spectra, frequency), frequency)
+    # A lattice could miss a small region altogether.
+    lattice, every = _lattice(cube, 1 if every is None and where is not None else every)
+    source, cube = cube, within(cube, where)
+    chosen = restrict(cube, lattice)
     total = totals(chosen).compute()
     check_finite(total.sum)
     summary = Summary(mz, total.n, total.sum / total.n, total.max.astype(np.float64))
+
+    options = {"n_peaks": n_peaks, "frequency": frequency, "every": every, "where": where}
     if is_centroid(cube):
-        rank = summary.mean * summary.base_peak
-        best = np.sort(np.argsort(-rank, kind="stable")[:n_peaks])
-        peaks = centroid_list(summary, best)
+        if method != "matched_filter" or (snr, spectra, fwhm) != (None, None, None):
+            warn("The channels of centroided data are its peaks: no method, snr or width is used.")
+        peaks, options["height"] = _channels(chosen, summary, request), picker.height
     else:
-        w = measure_widths(summary.mean)
-        if len(w.bins):
-            w = Widths(*(v[w.fwhm > width._weighted_median(w) / 6] for v in w))
-        fwhm = width._along_axis(w, mz)
-        typical = float(np.median(fwhm))
-        most = most_noise(summary.mean, summary.base_peak, summary.n, typical)
-        setting = picking.Setting(Warp.of(fwhm), typical, least, most_noise=most)
-        common = picking.matched_filter(summary.mean[None], setting)
-        rare = picking.matched_filter(summary.base_peak[None], setting._replace(snr=2 * least, most_noise=None))
-        near = np.abs(rare.bin[:, None] - common.bin).min(axis=1, initial=np.inf)
-        rare = rare.take(near > fwhm[rare.bin.astype(int)])
-        bins, score = np.append(common.bin, rare.bin), np.append(common.score, rare.score / 2)
-        best = np.argsort(-score, kind="stable")[:n_peaks]
-        best = best[np.argsort(bins[best])]
-        if not len(best):
-            raise InputError(f"No peak stands {least:g} times above the noise. Lower snr.")
-        peaks = profile_list(summary, setting, bins[best], best >= len(common.bin))
-    options = {"method": method, "n_peaks": n_peaks, "snr": least, "every": every}
-    return record(peaks, cube, "find_peaks", **options), summary
+        widths = widths_along(summary.mean, mz) if fwhm is None else np.full(len(mz), picker.fwhm)
+        setting = fit_penalty(picker.setting(widths), summary.mean, n_peaks)
+        most = most_noise(summary.mean, summary.base_peak, summary.n, setting.fwhm)
+        if request.spectra == "each":
+            marks = restrict(picker.marks(cube, engine.later(_same, setting)), lattice)
+            peaks = _by_votes(marks, summary, setting._replace(most_noise=most), widths, request)
+        else:
+            peaks = _by_summary(summary, setting._replace(most_noise=most), widths, request)
+        options = picker.options | {"spectra": request.spectra} | options
+    return record(peaks, source, "find_peaks", **options), summary
 
 
-def _lattice(cube: xr.DataArray, every: int | None) -> tuple[xr.DataArray, int]:
+def _same(setting: Setting) -> Setting:
+    """As a task of its own, a setting is sent to the workers once."""
+    return setting
+
+
+def _spectra(picker: Picker, spectra: str | None, frequency: float | None) -> str:
+    one_by_one = frequency is not None or picker.radius is not None
+    if spectra is None:
+        return "each" if one_by_one else METHODS[picker.method].spectra
+    check_choice("spectra", spectra, ("both", "mean", "base_peak", "each"))
+    if one_by_one and spectra != "each":
+        raise InputError(f'frequency and radius need spectra="each"; got {spectra!r}.')
+    return spectra
+
+
+def _lattice(cube: xr.DataArray, every: int | None) -> tuple[np.ndarray, int]:
     """One pixel in ``every``, spread so evenly that for 8 any 3 × 3 square holds one."""
     mask = cube["mask"].values
     if every is None:
         every = _EVERY if np.count_nonzero(mask) > _ALL_PIXELS else 1
         log_choice("peaks are found on one pixel in", every)
-    if check_int("every", every) == 1:
-        return cube, 1
+    every = check_int("every", every)
     z, y, x = np.ogrid[tuple(slice(size) for size in mask.shape)]
-    step = math.isqrt(every - 1) + 1
-    lattice = x % every == (step * (z - y)) % every
-    return (restrict(cube, lattice), every) if (mask & lattice).any() else (cube, 1)
+    lattice = x % every == ((math.isqrt(every - 1) + 1) * (z - y)) % every
+    return (lattice, every) if (mask & lattice).any() else (mask, 1)
+
+
+def _channels(cube: xr.DataArray, summary: Summary, request: _Request) -> xr.Dataset:
+    keep, columns = np.full(len(summary.mz), summary.base_peak.any()), {}
+    if request.picker.height is not None:
+        keep &= summary.base_peak >= request.picker.height
+    if request.frequency is not None:
+        counts = engine.reduce_pixels(cube, extraction.presence, add_each).compute()[0]
+        columns["frequency"] = counts / summary.n
+        keep &= columns["frequency"] >= request.frequency
+    _check_found(keep.sum(), summary, request)
+    # Between the mean, which loses small regions, and the maximum, which favours stray pixels.
+    rank = (summary.mean * np.abs(summary.base_peak))[keep]
+    best = np.flatnonzero(keep)[best_of(rank, request.n_peaks)]
+    return centroid_list(summary, best, **{name: values[best] for name, values in columns.items()})
+
+
+def _by_summary(
+    summary: Summary, setting: Setting, fwhm: np.ndarray, request: _Request
+) -> xr.Dataset:
+    def pick(spectrum: np.ndarray, setting: Setting) -> tuple[np.ndarray, np.ndarray]:
+        _, bins, score = request.picker.kernel(spectrum[None], setting)
+        if setting.frame is None:
+            return bins, score
+        # The indicator levels off, so its maximum only roughly tells where the apex is.
+        signal = filtered(spectrum[None], setting).signal[0]
+        return consensus.aligned(setting.warp.samples(bins), score, signal, setting.warp)
+
+    bins, score = (
+        np.empty((2, 0)) if request.spectra == "base_peak" else pick(summary.mean, setting)
+    )
+    common = len(bins)
+    if request.spectra == "base_peak" or (request.spectra == "both" and summary.n > 1):
+        strict = setting._replace(snr=_STRICTER * setting.snr, most_noise=None)
+        rare, high = pick(summary.base_peak, strict)
+        new = consensus.distances(rare, bins) > fwhm[rare.astype(np.intp)]
+        bins, score = np.append(bins, rare[new]), np.append(score, high[new] / _STRICTER)
+    _check_found(len(bins), summary, request)
+    best = best_of(score, request.n_peaks)
+    best = best[np.argsort(bins[best])]
+    return profile_list(summary, setting, bins[best], best >= common)
+
+
+def _by_votes(
+    marks: xr.DataArray, summary: Summary, setting: Setting, fwhm: np.ndarray, request: _Request
+) -> xr.Dataset:
+    windows = consensus.voting_windows(fwhm)
+    on, near = engine.reduce_pixels(marks, extraction.votes, add_each, *windows).compute()
+    least = _FREQUENCY if request.frequency is None else request.frequency
+    signal = filtered(summary.mean[None], setting).signal[0]
+    bins, frequency = consensus.agreed(on, near / summary.n, least, signal, setting.warp)
+    _check_found(len(bins), summary, request)
+    best = best_of(frequency, request.n_peaks, signal[setting.warp.samples(bins)])
+    rare = np.zeros(len(best), bool)
+    return profile_list(summary, setting, bins[best], rare, frequency=frequency[best])
+
+
+def _check_found(count: int, summary: Summary, request: _Request) -> None:
+    if count:
+        return
+    if not summary.base_peak.any():
+        raise InputError("No peaks were found: all intensities are 0. Check the input's export.")
+    given = request.picker.options | {"frequency": request.frequency}
+    if request.spectra == "each" and request.frequency is None:
+        given["frequency"] = _FREQUENCY
+    names = [name for name in ("snr", "height", "penalty", "frequency") if given[name]]
+    limits = " or ".join(f"{name} (now {given[name]:g})" for name in names)
+    cure = f"Lower {limits}, or check" if limits else "Check"
+    raise InputError(f"No peaks were found. {cure} that the m/z range holds some.")

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from msi_dask.kernels.background import FILTER_SIGMA
 from msi_dask.kernels.maxima import reach_above
 from msi_dask.kernels.picking import Setting, filtered
+from msi_dask.kernels.shapes import FWHM_PER_SIGMA
 from msi_dask.kernels.warping import SAMPLES
 
 HALF_WINDOW = 0.75
@@ -47,10 +49,12 @@ def profile_list(
     def to_mz(where: np.ndarray) -> np.ndarray:
         return np.interp(where, np.arange(len(mz)), mz)
 
-    usual = SAMPLES * np.diff(warp.edges)[at]
-    reach = HALF_WINDOW * np.clip(fall - rise, usual, 2 * usual)
+    step = np.diff(warp.edges)[at]
+    blur = (FILTER_SIGMA * FWHM_PER_SIGMA * step) ** 2  # what the filter added to the width
+    own = np.sqrt(np.maximum((fall - rise) ** 2 - blur, (fall - rise) ** 2 / 4))
+    reach = HALF_WINDOW * np.clip(own, SAMPLES * step, 2 * SAMPLES * step)
     start, stop = separate_windows(bins, reach, len(mz))
-    width = to_mz(fall) - to_mz(rise)
+    width = to_mz(bins + own / 2) - to_mz(bins - own / 2)
     measures = {
         "snr": 2 * half / noise[row, at],
         "fwhm": width,
@@ -78,6 +82,11 @@ def separate_windows(bins: np.ndarray, reach: np.ndarray, size: int) -> tuple[np
     start = np.clip(np.ceil(bins - reach), np.append(0, borders), apex)
     stop = np.clip(np.floor(bins + reach) + 1, apex + 1, np.append(borders, size))
     return start.astype(np.intp), np.maximum(stop, apex + 1).astype(np.intp)
+
+
+def best_of(score: np.ndarray, n: int | None, ties: np.ndarray | None = None) -> np.ndarray:
+    """The ascending indices of the ``n`` highest scores."""
+    return np.sort(np.lexsort([-score] if ties is None else [-ties, -score])[:n])
 
 
 def _peak_list(

@@ -1,0 +1,45 @@
+"""From the peaks of single spectra to one list (Alexandrov and Kobarg 2011, §2)."""
+
+import numpy as np
+
+from msi_dask.kernels.background import smoothed
+from msi_dask.kernels.maxima import climb, local_maxima, vertex
+from msi_dask.kernels.warping import SAMPLES, Warp
+
+
+def voting_windows(fwhm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each bin, the bins within half a peak width, whose votes count for it."""
+    bins, reach = np.arange(len(fwhm)), np.ceil(fwhm / 2).astype(np.intp)
+    return np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(fwhm))
+
+
+def agreed(
+    votes: np.ndarray, share: np.ndarray, least: float, mean: np.ndarray, warp: Warp
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fractional bins and frequencies of the groups of ``votes`` that reach ``least``.
+
+    ``share`` is the frequency of a peak at each bin. A group climbs to a maximum of ``mean``,
+    which lies on the even axis, and groups that meet there are one peak.
+    """
+    density = np.pad(smoothed(warp.apply(votes[None])), ((0, 0), (1, 1)))
+    row, at, _ = local_maxima(density)
+    frequency = share[warp.bins(vertex(density, row, at) - 1).round().astype(np.intp)]
+    keep = (frequency >= least) & (frequency > 0)
+    return aligned(at[keep] - 1, frequency[keep], mean, warp)
+
+
+def aligned(
+    samples: np.ndarray, score: np.ndarray, spectrum: np.ndarray, warp: Warp
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fractional bins of the maxima that ``samples`` climb to, and the best score of each."""
+    tops, group = np.unique(climb(spectrum, samples, SAMPLES), return_inverse=True)
+    best = np.zeros(len(tops))
+    np.maximum.at(best, group, score)
+    return warp.bins(vertex(spectrum[None], np.zeros_like(tops), tops)), best
+
+
+def distances(bins: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """From each of ``bins`` to the nearest of the ascending ``others``."""
+    others = np.concatenate([[-np.inf], others, [np.inf]])
+    after = np.searchsorted(others, bins)
+    return np.minimum(others[after] - bins, bins - others[after - 1])

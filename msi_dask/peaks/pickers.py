@@ -1,0 +1,211 @@
+"""The pickers by name: their options and defaults, and their use on every spectrum of a cube."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from msi_dask import engine
+from msi_dask.cube import as_cube, is_centroid, mz_values, record
+from msi_dask.errors import (
+    InputError,
+    check_choice,
+    check_int,
+    check_number,
+    check_options,
+    check_positive,
+)
+from msi_dask.kernels import frames, picking
+from msi_dask.kernels.picking import Setting
+from msi_dask.kernels.warping import SAMPLES, Warp
+from msi_dask.peaks.summary import mean_spectrum
+from msi_dask.preprocess.width import peak_widths
+from msi_dask.reduce.common import window_radii
+
+__all__ = ["mark_peaks", "peak_indicator"]
+
+
+class _Method(NamedTuple):
+    kernel: picking.Picker
+    options: tuple[str, ...]
+    snr: float
+    spectra: str
+    window: float = 0.0
+
+
+_FRAME_OPTIONS = ("penalty", "window", "radius", "weights")
+_FRAMES = {"gabor": frames.gabor_frame, "wavelet": frames.wavelet_frame}
+_NEIGHBOUR_TILE = 64  # neighbours shared within a tile are transformed once
+
+METHODS = {
+    "matched_filter": _Method(picking.matched_filter, ("height",), 4.0, "both"),
+    "gradient": _Method(picking.gradient, ("height",), 5.0, "both"),
+    "threshold": _Method(picking.threshold, ("height",), 5.0, "both"),
+    "omp": _Method(picking.omp, ("height", "n_atoms"), 4.0, "each"),
+    "gabor": _Method(frames.frame_peaks, _FRAME_OPTIONS, 4.5, "each", 1.25),
+    "wavelet": _Method(frames.frame_peaks, _FRAME_OPTIONS, 2.0, "each", 3.0),
+}
+
+
+@dataclass(frozen=True)
+class Picker:
+    """A method with checked options. ``None`` is left to the data, or does not apply."""
+
+    method: str
+    snr: float
+    height: float | None = None
+    fwhm: float | None = None
+    n_atoms: int | None = None
+    penalty: float | None = None
+    window: float | None = None
+    radius: Any = None
+    weights: str | None = None
+
+    @classmethod
+    def of(cls, method: str, snr: Any, fwhm: Any, **own: Any) -> "Picker":
+        check_choice("method", method, METHODS)
+        check_options(method, METHODS[method].options, **own)
+        own = {name: value for name, value in own.items() if value is not None}
+        if snr is None:  # a threshold in the data's own unit replaces the one from the noise
+            fixed = "penalty" in own or ("height" in own and method in ("gradient", "threshold"))
+            snr = 0.0 if fixed else METHODS[method].snr
+        if fwhm is not None:
+            own["fwhm"] = check_number("fwhm", fwhm, 1)
+        for name in {"height", "penalty"} & {*own}:
+            own[name] = check_positive(name, own[name])
+        if "n_atoms" in own:
+            own["n_atoms"] = check_int("n_atoms", own["n_atoms"])
+        if method in _FRAMES:
+            own["window"] = check_number("window", own.get("window", METHODS[method].window), 1, 50)
+        if "radius" in own:
+            weights = own.setdefault("weights", "gaussian")
+            check_choice("weights", weights, ("gaussian", "mean", "disc", "median"))
+        elif "weights" in own:
+            raise InputError("weights apply to a pixel's neighbours. Give a radius too.")
+        return cls(method, check_number("snr", snr), **own)
+
+    @property
+    def kernel(self) -> picking.Picker:
+        return METHODS[self.method].kernel
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def setting(self, fwhm: np.ndarray) -> Setting:
+        """For spectra with this peak width at each bin."""
+        return Setting(
+            Warp.of(fwhm),
+            float(np.median(fwhm)),
+            self.snr,
+            self.height,
+            n_atoms=self.n_atoms,
+            frame=_FRAMES[self.method](self.window * SAMPLES) if self.window else None,
+            penalty=self.penalty or 0.0,
+        )
+
+    def marks(self, cube: xr.DataArray, setting: Any) -> xr.DataArray:
+        if self.radius is None:
+            return engine.map_pixels(cube, picking.marks, self.kernel, setting)
+        return self.among(cube, frames.marks_among, setting)
+
+    def among(self, cube: xr.DataArray, kernel: Any, setting: Any) -> xr.DataArray:
+        """Map a kernel that takes each pixel's neighbours, with their weights."""
+        radii = window_radii(cube, self.radius)
+        offsets = engine.window_offsets(cube, radii)
+        far = ((offsets / np.maximum(radii, 1)) ** 2).sum(axis=1)  # 1 at the radius
+        weights = {
+            "gaussian": np.exp(-2 * far),  # σ is half the radius
+            "mean": np.ones(len(far)),
+            "disc": (far <= 1).astype(float),
+        }.get(str(self.weights))
+        return engine.map_neighbours(
+            cube, kernel, weights, setting, offsets=offsets, tile=_NEIGHBOUR_TILE
+        )
+
+
+def fit_penalty(setting: Setting, mean: np.ndarray, n_peaks: int | None) -> Setting:
+    """Raise a frame's penalty until the mean spectrum has no more than ``n_peaks``."""
+    if n_peaks is None or setting.frame is None or setting.penalty:
+        return setting
+    return setting._replace(penalty=frames.penalty_for(mean, setting, n_peaks))
+
+
+def mark_peaks(
+    cube: xr.DataArray,
+    *,
+    method: str = "matched_filter",
+    snr: float | None = None,
+    height: float | None = None,
+    fwhm: float | None = None,
+    n_atoms: int | None = None,
+    penalty: float | None = None,
+    window: float | None = None,
+    radius: int | tuple[int, int, int] | None = None,
+    weights: str | None = None,
+) -> xr.DataArray:
+    """Pick each spectrum on its own: a lazy cube that is 1 at its apexes and 0 elsewhere.
+
+    ``cube * mark_peaks(cube)`` keeps the apex intensities. The options are those of `find_peaks`.
+    It runs on the CPU only.
+    """
+    frame = {"penalty": penalty, "window": window, "radius": radius, "weights": weights}
+    picker = Picker.of(method, snr, fwhm, height=height, n_atoms=n_atoms, **frame)
+    cube = as_cube(cube)
+    marks = picker.marks(cube, _lazy_setting(cube, picker))
+    return record(marks, cube, "mark_peaks", **picker.options)
+
+
+def peak_indicator(
+    cube: xr.DataArray,
+    *,
+    method: str = "gabor",
+    n_peaks: int | None = None,
+    snr: float | None = None,
+    fwhm: float | None = None,
+    penalty: float | None = None,
+    window: float | None = None,
+    radius: int | tuple[int, int, int] | None = None,
+    weights: str | None = None,
+) -> xr.DataArray:
+    """The sparse frame multipliers' evidence for a peak at each bin, as a lazy cube.
+
+    It serves as a denoised cube without baseline, whose images show where an ion is. It is no
+    intensity: it levels off for tall peaks (Lieb, Boskamp and Stark 2020). The method's authors
+    call it patented.
+
+    Parameters
+    ----------
+    method
+        ``"gabor"`` or ``"wavelet"``.
+    n_peaks
+        Raise the penalty until the mean spectrum has no more peaks than this.
+    snr, fwhm, penalty, window, radius, weights
+        As in `find_peaks`.
+    """
+    check_choice("method", method, _FRAMES)
+    picker = Picker.of(
+        method, snr, fwhm, penalty=penalty, window=window, radius=radius, weights=weights
+    )
+    cube = as_cube(cube)
+    setting = _lazy_setting(cube, picker)
+    if n_peaks is not None:
+        if penalty is not None:
+            raise InputError("n_peaks chooses the penalty. Give one of the two.")
+        wanted = check_int("n_peaks", n_peaks)
+        setting = engine.later(fit_penalty, setting, mean_spectrum(cube), wanted)
+    if radius is None:
+        result = engine.map_pixels(cube, frames.indicate, setting)
+    else:
+        result = picker.among(cube, frames.indicate_among, setting)
+    return record(result, cube, "peak_indicator", n_peaks=n_peaks, **picker.options)
+
+
+def _lazy_setting(cube: xr.DataArray, picker: Picker) -> Any:
+    size = len(mz_values(cube))
+    if is_centroid(cube):
+        raise InputError("These data are centroided: each channel is a peak. Use profile spectra.")
+    fwhm = peak_widths(cube) if picker.fwhm is None else np.full(size, picker.fwhm)
+    return engine.later(picker.setting, fwhm)
