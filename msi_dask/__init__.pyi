@@ -70,6 +70,9 @@ from .segment.markers import markers as markers
 from .segment.scores import compare_labels as compare_labels
 from .segment.shrunken import shrunken_centroids as shrunken_centroids
 from .segment.som import h2som as h2som
+from .segment.spatial_hierarchy import spatial_hierarchy as spatial_hierarchy
+from .segment.spectral_hierarchy import spectral_hierarchy as spectral_hierarchy
+from .segment.spectral_hierarchy import transfer_hierarchy as transfer_hierarchy
 from .segment.trees import cut_tree as cut_tree
 from .simulation.simulate import simulate as simulate
 
