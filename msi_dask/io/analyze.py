@@ -38,8 +38,7 @@ def read_analyze(path: Path, overrides: Overrides) -> Recording:
             "which cannot be read. Export the data again."
         )
     encodings = tuple(
-        Encoding(np.dtype(one).newbyteorder(order).str)
-        for one in (overrides.dtypes.get("mz", "f4"), dtype)
+        Encoding(order + one.lstrip("<>|")) for one in (overrides.dtypes.get("mz", "f4"), dtype)
     )
     widths, count = [np.dtype(one.dtype).itemsize for one in encodings], math.prod(shape)
     limits.check_limit(f"Spectra in {header}", count, limits.SPECTRA, "Check the header.")

@@ -93,7 +93,7 @@ def _as_array(data: Any) -> Any:
     if hasattr(data, "chunks") and not isinstance(data, da.Array):  # Zarr or HDF5
         data = da.from_array(data, ("auto",) * (len(data.shape) - 1) + (-1,), name=False)
     elif np.ma.isMaskedArray(data):
-        data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+        data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
     elif not isinstance(data, da.Array):
         data = np.asarray(data)
     if data.ndim not in (2, 3, 4) or not data.size or data.dtype.kind not in "fiub":
@@ -139,7 +139,7 @@ def _mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def _table(table: np.ndarray, positions: Mapping[str, Any]) -> tuple[Any, np.ndarray, Any]:
     try:
-        z = positions["z"] if "z" in positions else np.zeros(len(table))  # noqa: SIM401
+        z = positions["z"] if "z" in positions else np.zeros(len(table))
         places = np.array([z, positions["y"], positions["x"]], np.float64)
     except (LookupError, TypeError, ValueError):
         places = np.empty(0)

@@ -113,7 +113,7 @@ def open(
         axis, ppm, width, bins_per_peak, interpolation, mz_range, max_channels, min_frequency
     )
     overrides = check_overrides(representation, polarity, pixel_size, dtypes, duplicates)
-    mzml = {"layout": layout, "shape": shape, "serpentine": serpentine}
+    mzml: dict[str, Any] = {"layout": layout, "shape": shape, "serpentine": serpentine}
     mzml |= {"threshold": threshold, "windows": windows, "scans": scans}
     options = {name: value for name, value in (mzml | {"ibd": ibd}).items() if value is not None}
 

@@ -14,7 +14,7 @@ REACH = 4
 """A channel takes this many cells on either side of its own."""
 _TAIL = 3 * REACH + 1
 _RADII = 0.5 * 1.6 ** np.arange(19)  # ppm
-_LEAST_PPM, _DEFAULT_PPM = 3.0, 10.0
+_LEAST_PPM, _DEFAULT_PPM, _STRAY_PPM = 3.0, 10.0, 150.0
 _MOST_POINTS = 2**18
 
 
@@ -52,10 +52,15 @@ class Histogram:
     step: float
     low: float
     high: float
-    same: float = 0.0
+    same: int = 0
     """Points of one spectrum that are at most this many cells apart count once."""
     first: int = 0
     cells: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+
+    @property
+    def nearby(self) -> int:
+        """In cells: how far from its peak a stray may lie."""
+        return max(_TAIL, round(_STRAY_PPM * 1e-6 / self.step))
 
     def add(self, lengths: np.ndarray, mz: np.ndarray, intensity: np.ndarray) -> None:
         from msi_dask.kernels.compiled.alignment import count_points
@@ -63,14 +68,15 @@ class Histogram:
         if not len(mz):
             return
         mz = np.require(mz, np.float64, ["C", "A", "W"])
-        logs = np.log(np.fmin(np.fmax(mz, self.low), self.high))
+        ends = np.array([np.fmin.reduce(mz), np.fmax.reduce(mz)])
         start = math.log(self.anchor) - self.step / 2
-        lowest, highest = ((end - start) / self.step for end in (logs.min(), logs.max()))
-        self._cover(math.floor(lowest) - 1, math.floor(highest) + 2)
+        logs = np.log(np.fmin(np.fmax(ends, self.low), self.high))
+        lowest, highest = np.floor((logs - start) / self.step).astype(int).tolist()
+        self._cover(lowest - 1, highest + 2)
         heights = np.require(intensity, np.result_type(intensity, np.float32), ["C", "A", "W"])
-        points = np.require(lengths, np.int64, ["C", "W"]), mz, logs, heights
-        scale = (start, 1 / self.step, self.first, self.low, self.high, self.same, float(_TAIL))
-        count_points(*points, *scale, self.cells)
+        points = np.require(lengths, np.int64, ["C", "W"]), mz, heights
+        scale = start + self.first * self.step, 1 / self.step
+        count_points(*points, *scale, self.low, self.high, self.same, self.nearby, self.cells)
 
     def merged(self, other: "Histogram") -> "Histogram":
         parts = [part for part in (self, other) if len(part.cells)]
@@ -115,8 +121,8 @@ def occupied_cells(histogram: Histogram) -> Channels:
     return channels._replace(mz=histogram.mz(cells))
 
 
-def aligned_peaks(histogram: Histogram, tails: bool) -> Channels:
-    """Every occupied cell goes to one channel. ``tails`` lets a peak take its own stragglers."""
+def aligned_peaks(histogram: Histogram, strays: bool) -> Channels:
+    """Every occupied cell goes to one channel. With ``strays``, peaks take in those nearby."""
     cells = np.flatnonzero(histogram.cells[:, WEIGHT])
     if not len(cells):
         return _channels(histogram, cells, cells)
@@ -127,8 +133,10 @@ def aligned_peaks(histogram: Histogram, tails: bool) -> Channels:
     density = np.convolve(counts, np.exp(-0.5 * np.arange(-3, 4) ** 2), "same")
     seed = _nearest_maxima(place, density)
     firsts = np.flatnonzero(np.diff(seed, prepend=-1))
-    if tails:
-        firsts = firsts[_without_tails(seed[firsts], np.add.reduceat(table, firsts), density)]
+    if strays:
+        seed, sums = seed[firsts], np.add.reduceat(table, firsts)
+        cell = cells[np.searchsorted(place, seed)]
+        firsts = firsts[_without_strays(seed, cell, sums, density, histogram.nearby)]
     return _channels(histogram, cells, firsts)
 
 
@@ -152,26 +160,32 @@ def _nearest_maxima(place: np.ndarray, density: np.ndarray) -> np.ndarray:
     return seed
 
 
-def _without_tails(seed: np.ndarray, table: np.ndarray, density: np.ndarray) -> np.ndarray:
-    """The first channel of each group of a peak and its tails.
+def _without_strays(
+    seed: np.ndarray, cell: np.ndarray, table: np.ndarray, density: np.ndarray, reach: int
+) -> np.ndarray:
+    """The first channel of each group of a peak and the strays that join it.
 
-    A tail is near a far more frequent peak, is no clear peak itself, and is seldom in the same
-    spectrum as its neighbour: there an ion has strayed, and is missing from its usual place.
+    A stray is seldom in the same spectrum as its neighbours, so it stands in for a peak that is
+    missing there. It is either the tail of a far more frequent peak, with no clear maximum of its
+    own, or further off but very rare and weaker.
     """
-    owner, count = np.arange(len(seed)), table[:, COUNT]
-    valley = np.minimum.reduceat(density, seed)[:-1]
-    alone = table[:, CROWDED] <= 0.25 * count
-    leads = np.zeros(len(seed), bool)
-    for side in (1, -1) * 3:
-        own = np.arange(len(seed))[slice(1, None) if side == 1 else slice(None, -1)]
-        peak, height = owner[own - side], density[seed[own]]
-        joins = (owner[own] == own) & ~leads[own] & alone[own] & (count[own] <= 0.1 * count[peak])
-        joins &= (np.abs(seed[own] - seed[peak]) <= _TAIL) & (
-            height - valley <= 3 * np.sqrt(height)
+    count, height = table[:, COUNT], density[seed]
+    alone, mean = table[:, CROWDED] <= 0.25 * count, table[:, WEIGHT] / np.maximum(count, 1)
+    leaders, firsts, side, idle = np.arange(len(seed)), np.arange(len(seed)), 1, 0
+    while idle < 2:
+        own, peak = (leaders[1:], leaders[:-1])[::side]
+        apart = np.abs(cell[own] - cell[peak])
+        rise = height[own] - np.minimum.reduceat(density, seed[leaders])[:-1]
+        tail = (apart <= _TAIL) & (count[own] <= 0.1 * count[peak]) & (rise**2 <= 9 * height[own])
+        far = (
+            (apart <= reach) & (count[own] <= 0.03 * count[peak]) & (mean[own] <= 0.75 * mean[peak])
         )
-        joins[1:] &= ~joins[:-1]  # one at a time, so that no tail joins a channel that leaves
-        owner[own[joins]], leads[peak[joins]] = peak[joins], True
-    return np.flatnonzero(np.diff(owner, prepend=-1))
+        joins = alone[own] & (tail | far)
+        joins[1:] &= ~joins[:-1]  # so that none joins a channel that is leaving
+        pairs = np.flatnonzero(joins)
+        leaders, firsts = np.delete(leaders, pairs + (side == 1)), np.delete(firsts, pairs + 1)
+        side, idle = -side, 0 if len(pairs) else idle + 1
+    return firsts
 
 
 def _channels(histogram: Histogram, cells: np.ndarray, firsts: np.ndarray) -> Channels:
@@ -183,7 +197,9 @@ def _channels(histogram: Histogram, cells: np.ndarray, firsts: np.ndarray) -> Ch
     lower = np.maximum(histogram.mz(start - 0.5) * (1 - 1e-13), np.r_[0, upper[:-1]])
     lower = np.maximum(lower, np.nextafter(histogram.low, 0))
     coarse = np.bincount(cells // 16, histogram.cells[cells, COUNT], (cells[-1] // 1024 + 1) * 64)
-    noise = np.median(coarse.reshape(-1, 64), axis=1)[start // 1024] / 16 * (stop - start)
+    level = np.pad(np.median(coarse.reshape(-1, 64), axis=1) / 16, 1)
+    level = np.maximum.reduce([level[:-2], level[1:-1], level[2:]])  # the range's ends are thin
+    noise = level[start // 1024] * (stop - start)
     count, weight = table[:, COUNT], table[:, WEIGHT]
     by_chance = count <= noise + 5 * np.sqrt(noise)
     return Channels(table[:, MOMENT] / weight, lower, upper, count, weight, by_chance)

@@ -84,7 +84,7 @@ def share_a_grid(spectra: Sequence[Spectrum], union: np.ndarray, detector: Detec
         neighbours += int(close.sum())
         split += int((np.diff(np.searchsorted(union, mz))[close] > 1).sum())
     crowded = np.mean(detector.steps(union) < 0.4) if len(union) > 1 else 0.0
-    return split <= 1e-3 * neighbours and crowded <= 0.01
+    return bool(split <= 1e-3 * neighbours and crowded <= 0.01)
 
 
 def missing_steps(anchors: np.ndarray, detector: Detector) -> np.ndarray:
@@ -96,7 +96,7 @@ def missing_steps(anchors: np.ndarray, detector: Detector) -> np.ndarray:
 
 
 def extend(anchors: np.ndarray, detector: Detector, low: float, high: float) -> np.ndarray:
-    """``anchors``, with one more point of the grid beyond ``low`` and ``high`` if they fall short."""
+    """``anchors``, with a point of the grid beyond ``low`` and ``high`` if they fall short."""
     first, last = anchors[0], anchors[-1]
     with np.errstate(all="ignore"):
         start, stop, *ends = detector.time(np.array([low, high, first, last]))

@@ -61,7 +61,10 @@ class Checker:
         name = NAMES[role]
         stored = [getattr(one, role) for one in self.header.kinds]
         if None in stored:
-            self.refuse(np.array([one is None for one in stored])[kind], f"has no {name} array")
+            absent = np.array([one is None for one in stored])[kind]
+            self.refuse(
+                absent & (self.header.columns[f"{role} length"] != 0), f"has no {name} array"
+            )
         length = self.whole(f"{role} length", f"{name} array length")
         self.refuse(length < 0, f"has a negative {name} array length")
         past = f"has more {name} values than the limit of {limits.POINTS:,}"
@@ -100,8 +103,9 @@ class Checker:
             fits = [one for one in dtypes if (size == length * np.dtype(one).itemsize)[rows].all()]
             by_size = plain and len(fits) == 1
             dtype = fits[0] if by_size else dtype
+            called = " and ".join(np.dtype(one).name for one in dtypes)
             self.repairs.doubt(
-                f"The {name} arrays are called both {' and '.join(str(np.dtype(d)) for d in dtypes)}"
+                f"The {name} arrays are called both {called}"
                 f"; {np.dtype(dtype)} is used, as their {'size' if by_size else 'name'} says."
             )
         needed = length * np.dtype(dtype).itemsize

@@ -18,10 +18,11 @@ from msi_dask.io.imzml.scan import scan
 from msi_dask.io.imzml.terms import Kind, Storage
 from msi_dask.io.raw.files import open_binary
 
-SCAN_FROM = 2**23  # below this the parser is done before the compiled scan has loaded
+SCAN_FROM = 2**22  # below this the parser is done before the compiled scan has loaded
 CACHE_FROM = 2**26
 _CACHE_VERSION = 1
 _CACHE_ENTRIES = 64
+_DAMAGE = (OSError, EOFError, LookupError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error)
 
 
 def read_header(path: Path) -> Header:
@@ -64,12 +65,16 @@ def _load(entry: Path, stamp: dict) -> Header | None:
                 for name in COLUMNS
             }
         kinds = [
-            Kind(*(s and Storage(tuple(s[0]), s[1]) for s in kind[:2]), *map(tuple, kind[2:]))
-            for kind in facts["kinds"]
+            Kind(_storage(mz), _storage(intensity), *map(tuple, rest))
+            for mz, intensity, *rest in facts["kinds"]
         ]
         return Header(columns, kinds, facts["sections"], facts["declared"], facts["faults"])
-    except (OSError, EOFError, LookupError, ValueError, zipfile.BadZipFile, zlib.error):
+    except _DAMAGE:
         return None
+
+
+def _storage(saved: list | None) -> Storage | None:
+    return None if saved is None else Storage(tuple(saved[0]), saved[1])
 
 
 def _save(entry: Path, stamp: dict, header: Header) -> None:

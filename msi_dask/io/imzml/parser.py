@@ -27,6 +27,8 @@ COLUMNS = (
     "kind",
 )
 MISSING, UNREADABLE = math.nan, math.inf
+PADDING = codecs.BOM_UTF8 + b" \t\r\n"
+"""What editors put before the first tag."""
 
 _CHUNK = 2**20
 _SECTIONS = ("fileContent", "scanSettings", "software", "instrumentConfiguration")
@@ -60,7 +62,7 @@ def xml_chunks(path: Path, size: int = _CHUNK) -> Iterator[bytes]:
             texts = codecs.iterdecode(itertools.chain([first], chunks), wide, "replace")
             chunks = (text.encode() for text in texts)
             first = next(chunks, b"")
-        yield first.lstrip(codecs.BOM_UTF8 + b" \t\r\n")
+        yield first.lstrip(PADDING)
         yield from chunks
 
 
@@ -92,6 +94,7 @@ class Parser:
         self._groups: dict[str, list[Param]] = {}
         self._sections: dict[str, list[list[Param]]] = {name: [] for name in _SECTIONS}
         self._open: list[list[Param]] = []
+        self._ignored: list[Param] = []
         self._spectrum: list[Param] | None = None
         self._arrays: list[list[Param]] = []
         self._faults: dict[str, None] = {}
@@ -99,9 +102,13 @@ class Parser:
         self._encoding, self._fed, self._kept, self._spectra = "utf-8", 0, 0, 0
         self.expat = expat.ParserCreate("ISO-8859-1")
         self.expat.StartElementHandler = self._start
-        self.expat.EndElementHandler = self._end
+        self.expat.EndElementHandler = self.end
         self.expat.EntityDeclHandler = self._refuse_entity
         self.expat.XmlDeclHandler = self._declaration
+
+    @property
+    def in_spectrum(self) -> bool:
+        return self._spectrum is not None
 
     def feed(self, data: bytes, final: bool = False) -> None:
         if self.closed:
@@ -147,12 +154,13 @@ class Parser:
         if not stack:
             if tag.lower() not in ("mzml", "indexedmzml", "imzml"):
                 self._refuse(f"its root element is <{tag[:40]}>")
-            stack.append([])
+            stack.append(self._ignored)
             return
         params = stack[-1]
         if tag in ("cvParam", "userParam", "referenceableParamGroupRef"):
-            params.append(attributes)
-            self._kept += 1
+            if params is not self._ignored:
+                params.append(attributes)
+                self._kept += 1
             if self._kept > limits.XML_PARAMETERS:
                 self._check("Parameters", self._kept, limits.XML_PARAMETERS)
         else:
@@ -166,7 +174,7 @@ class Parser:
         params: list[Param] = []
         if self._spectrum is not None:
             if tag != "binaryDataArray":
-                return [] if tag in ("precursorList", "productList") else outer
+                return self._ignored if tag in ("precursorList", "productList") else outer
             self._arrays.append(params)
             self._kept += 1
         elif tag == "spectrum":
@@ -176,18 +184,19 @@ class Parser:
             self._kept += 1
         elif tag == "spectrumList":
             self._declared, self.list_start = attributes.get("count"), self.expat.CurrentByteIndex
+            return self._ignored
         elif tag in self._sections:
             params.append(
                 {"id": attributes.get("id", ""), "version": attributes.get("version", "")}
             )
             self._sections[tag].append(params)
             self._kept += 1
-        elif tag == "chromatogram":
-            self._kept = 0  # their parameters are not kept, and there may be many
+        else:
+            return self._ignored
         self._check("Parameters", self._kept, limits.XML_PARAMETERS)
         return params
 
-    def _end(self, tag: str) -> None:
+    def end(self, tag: str) -> None:
         params = self._open.pop()
         if not self._open:
             self.closed = True
@@ -226,6 +235,8 @@ class Parser:
             if name not in self._groups and len(self._faults) < 5:
                 self._faults[f"The parameter group {name[:40]!r} is used but not defined."] = None
             shared += self._groups.get(name, ())
+        self._kept += len(shared)
+        self._check("Parameters", self._kept, limits.XML_PARAMETERS)
         return shared + params
 
     def _declaration(self, version: str, encoding: str | None, standalone: int) -> None:

@@ -58,7 +58,7 @@ class Choice:
         log_choice("centroid tolerance (ppm)", ppm)
         self.facts["ppm"] = ppm
         histogram = self._histogram(1.0, ppm * 1e-6 / (alignment.REACH + 0.5), alignment.REACH)
-        peaks = alignment.aligned_peaks(histogram, tails=self.request.ppm is None)
+        peaks = alignment.aligned_peaks(histogram, strays=self.request.ppm is None)
         if len(seen := self.survey.seen):  # a mean of equal values is that value, to the last bit
             near = seen[np.searchsorted((seen[:-1] + seen[1:]) / 2, peaks.mz)]
             peaks = peaks._replace(mz=np.where(np.abs(near / peaks.mz - 1) < 1e-11, near, peaks.mz))
@@ -150,7 +150,7 @@ class Choice:
 
     def _histogram(self, anchor: float, step: float, same: int) -> alignment.Histogram:
         low, high = np.clip(self.request.mz_range or _MASSES, *_MASSES).tolist()
-        return self.survey.histogram(alignment.Histogram(anchor, step, low, high, float(same)))
+        return self.survey.histogram(alignment.Histogram(anchor, step, low, high, same))
 
     def _most_frequent(self, peaks: alignment.Channels) -> Binning:
         if not len(peaks.mz):
@@ -193,7 +193,8 @@ class Choice:
             size = f"{channels * self.survey.n_spectra * 4 / 1e9:,.1f} GB"
             raise InputError(
                 f"This axis would have {bound}{channels:,.0f} channels ({size} as a dense cube), "
-                f"past the limit of {self._most():,}. {cure}, narrow mz_range or raise max_channels."
+                f"past the limit of {self._most():,}. {cure}, narrow mz_range "
+                "or raise max_channels."
             )
 
     def _check_interpolation(self) -> None:

@@ -51,7 +51,7 @@ def sample_spectra(source: PointSource, most: int = 1024) -> list[Spectrum]:
             spectra = [
                 one for batch in batches(pixels, source.longest) for one in read(batch).spectra()
             ]
-        found |= {row: kernels.ascending(*one) for row, one in zip(rows, spectra, strict=True)}
+        found |= {int(row): kernels.ascending(*one) for row, one in zip(rows, spectra, strict=True)}
     return [found[row] for row in sorted(found)]
 
 

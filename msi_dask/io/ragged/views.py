@@ -42,6 +42,12 @@ class Input:
 
 
 def on_one_axis(inputs: Sequence[Input], request: AxisRequest) -> list[xr.DataArray]:
+    kinds = {one.attrs.get("representation") == "centroid": one.name for one in inputs}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{kinds[True]} holds centroids and {kinds[False]} profile spectra, which cannot share "
+            "an axis. Open them separately, or set representation= if one is mislabelled."
+        )
     cubes = [one.cube for one in inputs if one.cube is not None]
     if (
         len(cubes) == len(inputs)
@@ -50,12 +56,6 @@ def on_one_axis(inputs: Sequence[Input], request: AxisRequest) -> list[xr.DataAr
     ):
         return [_cropped(cube, request.mz_range) for cube in cubes]
 
-    kinds = {one.attrs.get("representation") == "centroid": one.name for one in inputs}
-    if len(kinds) > 1:
-        raise InputError(
-            f"{kinds[True]} holds centroids and {kinds[False]} profile spectra, which cannot share "
-            "an axis. Open them separately, or set representation= if one is mislabelled."
-        )
     choice = Choice(Survey([one.points for one in inputs]), request, True in kinds)
     binning, views = choice.binning(), []
     for one in inputs:

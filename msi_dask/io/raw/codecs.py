@@ -56,7 +56,10 @@ def _zstd(data: bytes, size: int) -> bytes:
     stated = int.from_bytes(data[start : start + width], "little") + 256 * (width == 2)
     if width and stated != size:
         raise ValueError(f"it holds {stated:,} bytes in place of {size:,}")
-    return bytes(zstd.decompress(data, bytearray(size)))
+    whole = bytes(zstd.decompress(data, bytearray(size)))
+    if not width and whole != bytes(zstd.decompress(data, bytearray(b"\xff") * size)):
+        raise ValueError("it is too short")
+    return whole
 
 
 def _lz4(data: bytes, size: int) -> bytes:

@@ -11,6 +11,7 @@ import numpy as np
 from msi_dask.errors import InputError
 
 _GAP = 2**14  # reading past this many unwanted bytes is cheaper than one more call
+_SMALL = 2**16  # copying a range of this size once more is cheaper than a call of its own
 _SPAN = 2**22
 
 
@@ -39,7 +40,7 @@ class Files:
         handle, ends = self._open(file), offsets + sizes
         gaps = offsets[1:] - ends[:-1]
         breaks = np.flatnonzero(gaps)
-        if len(breaks) > 8 and len(out) < _GAP * len(breaks):
+        if len(breaks) > 8 and len(out) < _SMALL * len(breaks):
             self._gather(handle, offsets, sizes, out)
             return out
         firsts = np.concatenate(([0], breaks + 1))
@@ -62,7 +63,7 @@ class Files:
         self._fill(handle, starts[firsts].tolist(), targets.tolist(), spans)
         places = np.empty_like(offsets)
         places[order] = starts + (targets[:-1] - starts[firsts])[np.cumsum(opens) - 1]
-        if (sizes == sizes[0]).all():
+        if (sizes == sizes[0]).all():  # as in continuous files, which so need no compiling
             windows = np.lib.stride_tricks.sliding_window_view(spans, int(sizes[0]))
             out[:] = windows[places].ravel()
         else:

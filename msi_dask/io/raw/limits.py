@@ -10,8 +10,8 @@ GRID = 2**31
 """Pixels in the bounding box, measured or not."""
 POSITION = 2**31 - 1
 XML_DEPTH = 64
-XML_PARAMETERS = 100_000
-"""Of one spectrum, or of all that is not a spectrum."""
+XML_PARAMETERS = 10_000
+"""Of one spectrum with its groups, or of all that describes the file."""
 XML_TAG_BYTES = 2**24
 
 

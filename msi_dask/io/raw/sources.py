@@ -26,6 +26,15 @@ class _Block:
         self.paths = {int(file): index.paths[file] for file in np.unique(roles[0].file[rows])}
         self.encodings, self.average = index.encodings, index.average
 
+    def is_plain(self, dtypes: tuple[np.dtype, ...]) -> bool:
+        """Whether all arrays are in one file, and each role's are bare numbers of its type."""
+        roles = [Arrays(*(column.values() for column in role)) for role in self.roles]
+        return len(np.unique([arrays.file for arrays in roles])) == 1 and all(
+            self.encodings[code].plain and self.encodings[code].dtype == dtype
+            for arrays, dtype in zip(roles, dtypes, strict=True)
+            for code in np.unique(arrays.encoding)
+        )
+
     def selector(self) -> _Select:
         """From pixels to their arrays, and how many each has if some pixel has several."""
         held = self.pixels.values()
@@ -130,10 +139,24 @@ class _PointReader:
     def open(self, pixels: np.ndarray) -> Iterator[Callable[[np.ndarray], Points]]:
         select, encodings = self.block.selector(), self.block.encodings
 
+        simple = self.block.is_plain((self.mz_dtype, self.intensity_dtype))
+
+        def apart(masses: Arrays, heights: Arrays) -> tuple[np.ndarray, np.ndarray]:
+            mz = masses.read(files, encodings, self.mz_dtype)
+            return mz, heights.read(files, encodings, self.intensity_dtype)
+
+        def together(masses: Arrays, heights: Arrays) -> tuple[np.ndarray, np.ndarray]:
+            """The two arrays of a spectrum usually adjoin, so one read gets both."""
+            offsets = np.concatenate((masses.offset, heights.offset))
+            data = files.read(
+                int(masses.file[0]), offsets, np.concatenate((masses.size, heights.size))
+            )
+            cut = masses.size.sum()
+            return data[:cut].view(self.mz_dtype), data[cut:].view(self.intensity_dtype)
+
         def read(pixels: np.ndarray) -> Points:
             (masses, heights), scans = select(pixels)
-            mz = masses.read(files, encodings, self.mz_dtype)
-            intensity = heights.read(files, encodings, self.intensity_dtype)
+            mz, intensity = together(masses, heights) if simple else apart(masses, heights)
             if scans is None:
                 return Points(masses.length, mz, intensity)
             lengths = np.add.reduceat(masses.length, np.cumsum(scans) - scans)

@@ -1,41 +1,81 @@
-import numpy as np
+import math
+from typing import Any
 
-from msi_dask.kernels.compiled.options import jit
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from msi_dask.kernels.compiled.options import jit, jit_sums
+
+_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_AHEAD = 24
+
+
+@intrinsic
+def _prefetch(context: Any, address: Any) -> Any:
+    """Start loading an address into the cache. Nearly every cell would be a cache miss."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        call = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(call, [builder.inttoptr(args[0], pointer), number(1), number(3), number(1)])
+
+    return types.void(types.int64), emit
+
+
+@jit_sums
+def _cells_of(
+    bits: np.ndarray, start: float, scale: float, work: np.ndarray, out: np.ndarray
+) -> None:
+    """⌊(log m − start) × scale⌋ from the bits of m. Unlike a call to log, a series vectorises."""
+    whole = work.view(np.int64)
+    for i in range(len(bits)):
+        out[i] = (bits[i] - _ROOT_HALF) >> 52
+        whole[i] = bits[i] - (out[i] << 52)  # m / 2^out, from √½ to √2
+    for i in range(len(bits)):
+        s = (work[i] - 1) / (work[i] + 1)
+        q = s * s
+        tail = 1 / 9 + q * (1 / 11 + q * (1 / 13 + q * (1 / 15 + q * (1 / 17))))
+        log = 2 * s * (1 + q * (1 / 3 + q * (1 / 5 + q * (1 / 7 + q * tail))))
+        out[i] = np.int32(np.floor((np.int32(out[i]) * math.log(2) + log - start) * scale))
 
 
 @jit
 def count_points(
     lengths: np.ndarray,
     mz: np.ndarray,
-    logs: np.ndarray,
     intensity: np.ndarray,
     start: float,
     scale: float,
-    first: int,
     low: float,
     high: float,
-    same: float,
-    nearby: float,
+    same: int,
+    nearby: int,
     cells: np.ndarray,
 ) -> None:
     """Add points to the four sums of their cells. A point of zero intensity is no peak."""
-    stop = 0
+    longest, stop = 0, 0
     for length in lengths:
-        begin, stop = stop, stop + length
+        longest = max(longest, length)
+    work, places = np.empty(longest), np.zeros(longest + _AHEAD, np.int64)
+    base = np.int64(cells.ctypes.data)
+    for length in lengths:
+        masses, heights, stop = mz[stop : stop + length], intensity[stop:], stop + length
+        _cells_of(mz.view(np.int64)[stop - length : stop], start, scale, work, places)
         last, counted, unmarked = -(2**40), -(2**40), False
-        for i in range(begin, stop):
-            weight = abs(np.float64(intensity[i]))
-            if not (0 < weight < np.inf and low <= mz[i] <= high):
+        for i in range(len(masses)):
+            _prefetch(base + 32 * places[np.uint64(i + _AHEAD)])  # type: ignore[call-arg]
+            mass, weight, cell = masses[i], abs(np.float64(heights[i])), places[i]
+            if not (0 < weight < np.inf and low <= mass <= high):
                 continue
-            cell = np.int64(np.floor((logs[i] - start) * scale)) - first
-            sums, crowded = cells[np.uint64(cell)], abs(cell - last) <= nearby
-            if crowded and unmarked:
-                cells[last, 1] += 1
-            unmarked = False
-            if abs(cell - counted) > same:
-                sums[0] += 1
-                sums[1] += crowded
-                counted, unmarked = cell, not crowded
-            sums[2] += weight
-            sums[3] += weight * mz[i]
-            last = cell
+            row = np.uint64(cell)
+            crowded, new = abs(cell - last) <= nearby, abs(cell - counted) > same
+            if crowded:
+                cells[np.uint64(counted), 1] += unmarked
+                cells[row, 1] += new
+            count, total, moment = cells[row, 0], cells[row, 2], cells[row, 3]
+            cells[row, 0], cells[row, 2] = count + new, total + weight
+            cells[row, 3] = moment + weight * mass
+            last, counted, unmarked = cell, cell if new else counted, not crowded

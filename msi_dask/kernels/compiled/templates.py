@@ -1,9 +1,10 @@
 """Reading numbers out of text that repeats a few templates."""
 
+from typing import Any
+
 import numpy as np
 
 from msi_dask.kernels.compiled.options import jit
-
 
 _LESS, _PLUS, _MINUS, _POINT, _ZERO, _E = b"<+-.0e"
 _POWERS = np.array([float(10**n) for n in range(23)])  # all are exact
@@ -72,6 +73,11 @@ def _match(
 
 
 @jit
+def _digit(byte: np.uint8) -> Any:
+    return np.int64(byte) - _ZERO
+
+
+@jit
 def _decimal(text: np.ndarray, at: int, stop: int) -> float:
     """The correctly rounded value, or NaN if that takes more than one exact operation."""
     sign = 1.0
@@ -82,7 +88,7 @@ def _decimal(text: np.ndarray, at: int, stop: int) -> float:
         if text[at] == _POINT and not fraction:
             fraction = True
         elif _ZERO <= text[at] <= _ZERO + 9 and digits < 10**14:
-            digits, seen = digits * 10 + np.int64(text[at]) - _ZERO, seen + 1
+            digits, seen = digits * 10 + _digit(text[at]), seen + 1
             exponent -= 1 if fraction else 0
         else:
             return np.nan
@@ -96,7 +102,7 @@ def _decimal(text: np.ndarray, at: int, stop: int) -> float:
         for i in range(at, stop):
             if not _ZERO <= text[i] <= _ZERO + 9:
                 return np.nan
-            power = power * 10 + np.int64(text[i]) - _ZERO
+            power = power * 10 + _digit(text[i])
         exponent += direction * power
     if not seen or abs(exponent) >= len(_POWERS):
         return np.nan
