@@ -46,9 +46,10 @@ def ion_regions(
 
     Returns
     -------
-    A Dataset: the boolean ``masks (region, z, y, x)``, each of which suits ``where=``; the channel
-    that each comes from, ``region_group``; and ``overview``, the number of regions at each pixel.
-    Regions of different groups may nest or overlap.
+    A Dataset: the boolean ``masks (z, y, x, region)``, each of which suits ``where=``; the channel
+    that each comes from, ``region_group``; its ``region_correlation`` with that image, by which
+    the regions of a group are ordered; and ``overview``, the number of regions at each pixel.
+    Regions may nest or overlap, and one with a low correlation is likely noise.
     """
     source = images["images"] if isinstance(images, xr.Dataset) and "images" in images else images
     cube = as_cube(source)  # type: ignore[arg-type]
@@ -73,7 +74,7 @@ def ion_regions(
             "md.group_ions, or select some."
         )
 
-    found: list[np.ndarray] = []
+    found: list[tuple[np.ndarray, np.ndarray]] = []
     step = max(engine.block_bytes() // (voxels * cube.dtype.itemsize), 1)
     for start in range(0, count, step):
         batch = engine.narrow(cube, slice(start, start + step)).values
@@ -85,14 +86,15 @@ def ion_regions(
             for image in np.moveaxis(batch, 3, 0)
         ]
         found += dask.compute(*tasks)
-    masks = np.concatenate(found)
+    masks, correlation = map(np.concatenate, zip(*found, strict=True))
     if not len(masks):
         warn("No region was found. Lower min_area or min_levels, or raise max_area.")
     coords = {name: cube[name].variable for name in (*SPACE, "mask")}
     result = xr.Dataset(
         {
-            "masks": (("region", *SPACE), masks),
-            "region_group": ("region", np.repeat(np.arange(count), [len(part) for part in found])),
+            "masks": ((*SPACE, "region"), np.moveaxis(masks, 0, 3)),
+            "region_group": ("region", np.repeat(np.arange(count), [len(r) for _, r in found])),
+            "region_correlation": ("region", correlation),
             "overview": (SPACE, np.where(valid, masks.sum(axis=0, dtype=np.int32), -1)),
         },
         coords | {"region": np.arange(len(masks))},
@@ -102,7 +104,7 @@ def ion_regions(
 
 def _regions(
     image: np.ndarray, valid: np.ndarray, least: float, most: float, levels: int, smoothing: int
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     from msi_dask.kernels import contours
 
     shape, values = image.shape, image[valid]
@@ -119,9 +121,11 @@ def _regions(
         if _is_new(start, tried):
             tried.append(start)
             region = contours.active_contour(image, valid, start, smoothing, _ITERATIONS)
-            if region.sum() >= areas[0] / 2 and _is_new(region, kept):
+            if areas[0] / 2 <= region.sum() < len(values) and _is_new(region, kept):
                 kept.append(region)
-    return np.array(kept, bool).reshape(-1, *shape)
+    correlation = np.array([np.corrcoef(region[valid], values)[0, 1] for region in kept])
+    order = np.argsort(-correlation)[: np.count_nonzero(correlation > 0)]  # a contour may flip
+    return np.array(kept, bool).reshape(-1, *shape)[order], correlation[order]
 
 
 def _is_new(region: np.ndarray, others: list[np.ndarray]) -> bool:

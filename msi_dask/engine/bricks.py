@@ -34,7 +34,7 @@ def reduce_bricks(
     """``kernel(brick, valid, *args)`` of small bricks that tile the cube, merged.
 
     ``brick (z, y, x, channel)`` has a halo of the full ``depth`` on each side, also at the edge
-    of the cube, and is 0 where not ``valid (z, y, x)``. The kernel sums over what the halo encloses.
+    of the cube, and is 0 where not ``valid (z, y, x)``. The kernel sums over the core.
     """
     cube = as_cube(cube)
     call = Call.of(cube, kernel, args)

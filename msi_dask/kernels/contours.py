@@ -81,7 +81,7 @@ def active_contour(
 
 
 def _curvature_step(region: np.ndarray, valid: np.ndarray, shrink: bool) -> np.ndarray:
-    """Keep the pixels through which a short line, or in 3D a small plane, lies wholly on their side.
+    """Keep the pixels that have a short line, or in 3D a small plane, wholly on their side.
 
     The side is the region's if ``shrink``, else its complement's. Unmeasured pixels count for it.
     """

@@ -139,10 +139,12 @@ def simulate(
     n_bins = max(40_000, 40 * n_peaks) if centroid else check_int("n_bins", _or(n_bins, 4000), 16)
     if 2 * n_peaks > n_bins:
         raise InputError(f"{n_peaks} peaks do not fit in {n_bins} bins. Lower n_peaks.")
+    if n_groups is not None and check_int("n_groups", n_groups) > n_peaks:
+        raise InputError(f"n_groups is {n_groups}, but there are only {n_peaks} molecules.")
     chemistry = Chemistry(
         parents=tree,
         n_peaks=n_peaks,
-        n_groups=None if n_groups is None else check_int("n_groups", n_groups),
+        n_groups=n_groups,
         contrast=check_number("contrast", _or(contrast, 0.4)),
         isotope_rate=check_number("isotope_rate", isotope_rate, 0, 0.1),
         mz_range=_mz_range(mz_range, table),
