@@ -1,0 +1,106 @@
+"""Fits that alternate between assigning pixels and updating a model, one pass for each round."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from msi_dask import engine
+from msi_dask.cube import channel_axis, fitted_channels
+from msi_dask.errors import check_finite
+from msi_dask.kernels.dispatch import Array, portable
+from msi_dask.kernels.moments import add_each
+
+_MOST_ROUNDS = 100
+
+
+class Method(NamedTuple):
+    count: Callable[[Array, Any], tuple[Array, ...]]
+    """From rows and a model to sums over them. The first are the segments' sizes."""
+    update: Callable[[Any, tuple[np.ndarray, ...]], tuple[Any, float]]
+    """From a model and its sums to the next model, and the objective of the first."""
+    tolerance: float
+
+
+class State(NamedTuple):
+    model: Any
+    """For the next round."""
+    measured: Any
+    """The model of the last round, to which ``sizes`` and the last ``objective`` belong."""
+    sizes: np.ndarray
+    objective: tuple[float, ...]
+    converged: bool
+    done: bool
+
+
+def converge(rows: np.ndarray, model: Any, method: Method) -> State:
+    """Rounds on rows that are in memory."""
+    state = State(model, model, np.empty(0), (), False, False)
+    while not state.done and len(state.objective) < _MOST_ROUNDS:
+        state = _advance(method, state, method.count(rows, state.model))
+    return state
+
+
+def handed_over(state: State, complete: bool) -> State:
+    """The state from which the passes start. After a complete sample none is needed."""
+    return state._replace(objective=state.objective[-1:] if complete else (), done=complete)
+
+
+def refine(cube: xr.DataArray, state: Delayed, method: Method, passes: int, tile: int) -> Delayed:
+    advance = functools.partial(_advance, method)
+    return engine.iterate(
+        cube, state, _count, add_each, advance, method.count, passes=passes, tile=tile
+    )
+
+
+@portable
+def _count(rows: Array, state: State, count: Callable[..., Any]) -> tuple[Array, ...]:
+    return count(rows, state.model)
+
+
+def _advance(method: Method, state: State, totals: tuple[np.ndarray, ...]) -> State:
+    check_finite(totals[1])
+    model, objective = method.update(state.model, totals)
+    done = bool(state.objective) and abs(objective - state.objective[-1]) <= method.tolerance
+    return State(model, state.model, totals[0], (*state.objective, objective), done, done)
+
+
+def fitted_model(
+    stage: str,
+    cube: xr.DataArray,
+    state: Delayed,
+    describe: Callable[[Any], dict[str, np.ndarray]],
+    variables: dict[str, tuple[str, ...]],
+    sizes: dict[str, int],
+) -> xr.Dataset:
+    """A lazy Dataset of what ``describe`` makes of the model, with segments by falling size.
+
+    ``variables`` gives the dims, where ``"channel"`` stands for the cube's last.
+    """
+    found = engine.later(_described, state, describe, variables, sizes["iteration"])
+    channels = fitted_channels(channel_axis(cube))
+    sizes, arrays = sizes | {"channel": channels.size}, {}
+    common = {"sizes": ("segment",), "convergence": ("iteration",), "converged": ()}
+    for name, dims in (variables | common).items():
+        dtype = {"sizes": np.int64, "converged": bool, "rank": np.int32}.get(name, float)
+        values = engine.lazy_array(found[name], [sizes[dim] for dim in dims], dtype)
+        arrays[name] = [channels.dims[0] if dim == "channel" else dim for dim in dims], values
+    coords = {**channels.coords, "segment": np.arange(sizes["segment"])}
+    return xr.Dataset(arrays, coords, {"model": stage})
+
+
+def _described(state: State, describe: Any, variables: dict[str, Any], passes: int) -> Any:
+    order = np.argsort(-state.sizes, kind="stable")
+    found = {
+        name: values[order] if "segment" in variables[name] else values
+        for name, values in describe(state.measured).items()
+    }
+    history = np.pad(state.objective, (0, passes - len(state.objective)), constant_values=np.nan)
+    return found | {
+        "sizes": state.sizes[order],
+        "convergence": history,
+        "converged": state.converged,
+    }
