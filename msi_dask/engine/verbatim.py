@@ -1,12 +1,13 @@
-"""Blocks with their values as they are, for saving and exporting.
+"""Blocks with their values as they are, a slab at a time, for saving and exporting.
 
 Stages see floats, and skip a pixel that has one NaN or a negative label. An array that a user made
 may hold booleans, negative integers or single NaN values, and writing it must not change them.
 """
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -15,34 +16,56 @@ from dask.delayed import Delayed
 
 from msi_dask.engine.arrays import ArraySource, DaskPlan
 from msi_dask.engine.blocks import Chunks, Grid, PackedMask, Region, region_shape
-from msi_dask.engine.graph import layered, stream_of
+from msi_dask.engine.graph import block_tasks, layered, stream_of
 from msi_dask.engine.lazy import new_name
-from msi_dask.engine.plan import Reader, Source, SourcePlan, missing_value
-from msi_dask.engine.reductions import each_block
+from msi_dask.engine.plan import Feed, Links, Reader, Scope, Source, Stream, missing_value
 
 
-def each_whole_block(
-    array: xr.DataArray, action: Callable[..., Any], chunks: Chunks, label: str
+class Slab(NamedTuple):
+    """Consecutive pixels of a block: some rows of one section, or whole sections."""
+
+    z: int
+    y: int
+    """Where in the block it starts."""
+    values: np.ndarray
+    """``(z, y, x, channel)``, blank where not valid. The next slab may overwrite it."""
+    valid: np.ndarray
+    """The pixels that are measured and have any value at all."""
+
+
+def each_block_in_slabs(
+    array: xr.DataArray,
+    action: Callable[[Region, Iterator[Slab]], Any],
+    chunks: Chunks,
+    thickness: Sequence[int],
+    label: str,
 ) -> dict[tuple[int, ...], Delayed]:
-    """Like `each_block`, but a pixel is ``valid`` if it is measured and has any value at all."""
-    plan = stream_of(array).plan
-    source = plan.source if isinstance(plan, SourcePlan) else None
-    if not isinstance(plan, DaskPlan) and not isinstance(source, ArraySource):
-        call: Any = functools.partial(_on_held, action)
-        call.__name__ = label
-        return each_block(array, call, chunks=chunks)
+    """``action(region, slabs)`` on the host, by index of each block with measured pixels.
 
-    data, grid, name = array.data, Grid(array["mask"].values, chunks), new_name(label)
-    lazy, tail = isinstance(data, da.Array), (0,) * (array.ndim - 3)
-    if lazy:
+    Slabs are ``thickness (z, y)`` thick, or span all of y if they have several sections. A stream
+    passes through them, so its block is never in memory as a whole.
+    """
+    stream, name = stream_of(array), new_name(label)
+    plan, tail = stream.plan, (0,) * (array.ndim - 3)
+    raw = isinstance(plan, DaskPlan) or isinstance(getattr(plan, "source", None), ArraySource)
+    grid, data = Grid(array["mask"].values if raw else stream.grid.mask, chunks), array.data
+    lazy = isinstance(data, da.Array)
+    if raw and lazy:
         data = data.rechunk((*chunks, -1)[: array.ndim], method="tasks")
-    tasks: dict[Hashable, Any] = {}
-    for index in grid.occupied:
+
+    def make(index: tuple[int, ...], links: Links) -> Callable[[Scope], Any]:
         region = grid.region(index)
-        job = functools.partial(_on_raw, action, region, PackedMask(grid.mask[region]))
-        key = (data.name, *index, *tail) if lazy else None
-        tasks[name, *index] = (job, key) if lazy else (functools.partial(job, data[region]),)
-    graph = layered(name, tasks, [data] if lazy else [])
+        if raw:
+            block = links.slot((data.name, *index, *tail)) if lazy else data[region]
+            slabs = functools.partial(_cut, block, PackedMask(grid.mask[region]), thickness)
+        else:
+            feed = Stream(plan, grid).feed(region, links, "cpu")
+            slabs = functools.partial(_streamed, feed, thickness)
+        return functools.partial(_act, action, region, slabs)
+
+    keys: dict[Hashable, tuple[int, ...]] = {(name, *index): index for index in grid.occupied}
+    needs = [data] * lazy if raw else plan.needs
+    graph = layered(name, block_tasks(name, keys, make), needs)
     return {index: Delayed((name, *index), graph, layer=name) for index in grid.occupied}
 
 
@@ -60,27 +83,68 @@ def whole_array(source: Source, grid: Grid, tail: tuple[int, ...], dtype: np.dty
     )
 
 
-def is_blank(block: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Which pixels ``among (z, y, x)`` have nothing but NaN, or are labelled −1."""
-    if block.dtype.kind == "i" and block.shape[3] == 1:
-        return among & (block[..., 0] == -1)
-    blank = among & np.isnan(block[..., 0]) if block.dtype.kind == "f" else np.zeros_like(among)
-    blank[blank] = np.isnan(block[blank]).all(axis=1)
-    return blank
+def slabs_of(
+    tiles: Iterable[tuple[np.ndarray, np.ndarray]],
+    shape: Sequence[int],
+    thickness: Sequence[int],
+    dtype: np.dtype,
+) -> Iterator[Slab]:
+    """Ascending tiles of a block of ``shape (z, y, x, channel)``, regrouped into slabs."""
+    tiles, spans = iter(tiles), _spans(shape, thickness)
+    buffer = np.empty((math.prod(region_shape(spans[0])) * shape[2], shape[3]), dtype)
+    tile = next(tiles, None)
+    for z, y in spans:
+        sides = (*region_shape((z, y)), shape[2])
+        start, valid = (z.start * shape[1] + y.start) * shape[2], np.zeros(math.prod(sides), bool)
+        while tile is not None and (count := np.searchsorted(tile[0], start + len(valid))):
+            at = tile[0][:count] - start
+            at = slice(at[0], at[-1] + 1) if at[-1] - at[0] + 1 == count else at
+            buffer[at], valid[at] = tile[1][:count], True
+            tile = (tile[0][count:], tile[1][count:]) if count < len(tile[0]) else next(tiles, None)
+        if valid.any():
+            values = buffer[: len(valid)]
+            values[~valid] = missing_value(dtype)
+            yield _slab(z, y, values.reshape(*sides, -1), valid.reshape(sides))
 
 
-def _on_held(
-    action: Callable[..., Any], region: Region, block: np.ndarray, valid: np.ndarray
-) -> Any:
-    return action(region, block, valid & ~is_blank(block, valid))
+def _spans(shape: Sequence[int], thickness: Sequence[int]) -> list[tuple[slice, slice]]:
+    depth, rows = thickness[0], thickness[1] if thickness[0] == 1 else shape[1]
+    return [
+        (slice(z, min(z + depth, shape[0])), slice(y, min(y + rows, shape[1])))
+        for z in range(0, shape[0], depth)
+        for y in range(0, shape[1], rows)
+    ]
 
 
-def _on_raw(action: Callable[..., Any], region: Region, mask: PackedMask, block: Any) -> Any:
-    valid = unpacked(mask)
-    block = np.asarray(block).reshape(*valid.shape, -1)
-    if not valid.all():
-        block = np.where(valid[..., None], block, np.array(missing_value(block.dtype), block.dtype))
-    return _on_held(action, region, block, valid)
+def _slab(z: slice, y: slice, values: np.ndarray, measured: np.ndarray) -> Slab:
+    blank = np.zeros_like(measured)
+    if values.dtype.kind == "i" and values.shape[3] == 1:
+        blank = values[..., 0] == -1
+    elif values.dtype.kind == "f":
+        blank = measured & np.isnan(values[..., 0])
+        blank[blank] = np.isnan(values[blank]).all(axis=1)
+    return Slab(z.start, y.start, values, measured & ~blank)
+
+
+def _act(action: Callable[..., Any], region: Region, slabs: Any, scope: Scope) -> Any:
+    return action(region, slabs(scope))
+
+
+def _streamed(feed: Feed, thickness: Sequence[int], scope: Scope) -> Iterator[Slab]:
+    tiles = feed.tiles(scope, feed.mask.pixels())
+    return slabs_of(tiles, (*feed.mask.shape, feed.width), thickness, feed.dtype)
+
+
+def _cut(block: Any, mask: PackedMask, thickness: Sequence[int], scope: Scope) -> Iterator[Slab]:
+    """``block`` is an array, or says which of the task's inputs it is."""
+    block = np.asarray(scope.inputs[block] if isinstance(block, int) else block)
+    block, measured = block.reshape(*mask.shape, -1), unpacked(mask)
+    blank = np.array(missing_value(block.dtype), block.dtype)
+    for z, y in _spans(mask.shape, thickness):
+        values, valid = block[z, y], measured[z, y]
+        if valid.any():
+            values = values if valid.all() else np.where(valid[..., None], values, blank)
+            yield _slab(z, y, values, valid)
 
 
 def unpacked(mask: PackedMask) -> np.ndarray:

@@ -45,6 +45,8 @@ def parse_peaks(text: str, file: str) -> dict[str, np.ndarray]:
     rows, found = _table(text, file)
     if not rows:
         raise InputError(f"{file} has no m/z values. Put one on each line.")
+    if any(re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", c) for c in rows[-1].cells):
+        raise InputError(f"{file}, line {rows[-1].line}: a total is not a peak. Delete the line.")
     columns = {}
     if "left" not in found or "right" not in found:
         found = {key: at for key, at in found.items() if key not in ("left", "right")}

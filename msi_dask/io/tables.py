@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from msi_dask.errors import InputError
+from msi_dask.errors import InputError, warn
 from msi_dask.io.atomic import explaining_write_errors, replacing
 from msi_dask.io.peak_lists import parse_peaks
 
@@ -43,24 +43,28 @@ def read_text(path: str | os.PathLike[str]) -> str:
     if len(raw) > _LARGEST_TEXT:
         raise InputError(f"{path} is over the limit of 64 MiB for text. Check the path.")
     try:
-        text = _decode(raw)
+        text, guessed = _decode(raw)
     except UnicodeDecodeError:
-        text = "\0"
+        text, guessed = "\0", False
     if "\0" in text:
         raise InputError(f"{path} is not a text file, or is damaged. Save it again as UTF-8.")
+    if guessed:
+        warn(f"{path} is read as Windows-1252. If its accents come out wrong, save it as UTF-8.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
-            return raw.decode(encoding)
+            return raw.decode(encoding), False
     if raw.count(0) > len(raw) // 4:
-        return raw.decode("utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be")
+        little = raw[1::2].count(0) > raw[::2].count(0)
+        return raw.decode("utf-16-le" if little else "utf-16-be"), False
     try:
-        return raw.decode("utf-8")
+        return raw.decode("utf-8"), False
     except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
+        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
 
 
 def write_csv(path: str | os.PathLike[str], columns: Mapping[str, Iterable[Any]]) -> None:

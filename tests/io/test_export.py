@@ -62,7 +62,7 @@ def test_continuous_imzml(tmp_path, cube, dtype):
     assert stated["ibd SHA-1"].lower() == hashlib.sha1(binary).hexdigest()
     assert uuid.UUID(stated["universally unique identifier"]).bytes == binary[:16]
     assert md.info(path)["repairs"] == []
-    xr.testing.assert_equal(md.open(path), cube)
+    xr.testing.assert_identical(md.open(path), cube)
     assert sorted(file.name for file in tmp_path.iterdir()) == ["é x.ibd", "é x.imzML"]
 
 

@@ -19,8 +19,9 @@ def read(tmp_path):
     return read
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 )
 def test_decodes_what_editors_save(tmp_path, encoding):
     (tmp_path / "a.txt").write_bytes("µm = 5\r\nà\rb\n".encode(encoding))
@@ -65,7 +66,7 @@ def test_peak_lists_as_people_save_them(read, text):
 
 
 def test_windows_names_and_repeats(read):
-    with pytest.warns(md.MsiWarning, match="line 4"):
+    with pytest.warns(md.MsiWarning, match="line 4"), pytest.warns(match="Windows-1252"):
         peaks = read("Name;m/z;left;right\nb;9,5;9,4;9,6\n'=é;7,25;7;8\nc;9,5;9;10\n", "cp1252")
     assert peaks["name"].values.tolist() == ["=é", "b"]
     np.testing.assert_array_equal(
@@ -79,9 +80,10 @@ def test_windows_names_and_repeats(read):
         ("", "no m/z values"),
         ("m/z\n", "no m/z values"),
         ("m/z\n741.5\n79B.5\n", "line 3: the m/z '79B.5'"),
-        ("74l.5\n798.5\n", "does not show|line 1"),
+        ("74l.5\n798.5\n", "does not show"),
         ("741.5\nn/a\n798.5\n", "line 2"),
         ("m/z,name\n741.5,a\n,b\n", "line 3: the m/z is empty"),
+        ("name,mz\na,741.5\nTotal,741.5\n", "line 3: a total"),
         ("m/z\n-5\n", "not a positive number"),
         ("m/z\n741.5\n798,5\n", "mixes decimal marks"),
         ("m/z,height\n741,531,5\n", "line 2: there are more values"),

@@ -76,6 +76,9 @@ def _grid(facts: Facts) -> str:
                 _term(f"IMS:100004{4 + n}", f"max dimension {dim}", count * size, _MICROMETRES)
             )
             terms.append(_term(f"IMS:100004{6 + n}", name, size, _MICROMETRES))
+    if depth := float(sizes.get("z") or 0):  # the vocabulary has no term for it
+        unit = f'unitCvRef="UO" unitAccession="{_MICROMETRES[0]}" unitName="{_MICROMETRES[1]}"'
+        terms.append(f'<userParam name="pixel size z" value="{depth}" {unit}/>')
     return _indented(6, *terms)
 
 

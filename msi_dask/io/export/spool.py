@@ -16,17 +16,19 @@ import numpy as np
 import xarray as xr
 
 from msi_dask import engine
-from msi_dask.engine.blocks import Chunks, Grid
+from msi_dask.engine.blocks import Chunks, Grid, region_shape
 from msi_dask.engine.gathering import gather
 from msi_dask.engine.graph import stream_of
 from msi_dask.engine.plan import missing_value
 from msi_dask.engine.reductions import NO_PIXELS
-from msi_dask.engine.verbatim import each_whole_block
+from msi_dask.engine.verbatim import Slab, each_block_in_slabs
 from msi_dask.errors import InputError
 from msi_dask.io.atomic import replacing, unseen_by_worker
 from msi_dask.io.ragged.points import PointReader, PointSource, batches, join
 from msi_dask.io.ragged.source import point_chunks
 from msi_dask.io.store.points import each_point_block
+
+_SLAB_BYTES = 2**22
 
 
 class Line(NamedTuple):
@@ -74,8 +76,11 @@ def spool_rows(
     """Compute cubes and images on the same pixels. A line's values are ``convert(rows)``."""
     arrays = list(arrays)
     chunks = stream_of(max(arrays, key=lambda array: array.nbytes)).grid.chunks
-    actions = (functools.partial(_spool_rows, folder, n, convert) for n in range(len(arrays)))
-    tasks = map(functools.partial(each_whole_block, chunks=chunks, label="export"), arrays, actions)
+    tasks = []
+    for number, array in enumerate(arrays):
+        action = functools.partial(_spool_rows, folder, number, convert)
+        rows = max(_SLAB_BYTES * array["mask"].size // (array.nbytes * max(chunks[2])), 1)
+        tasks.append(each_block_in_slabs(array, action, chunks, (1, rows), "export"))
     return _compute(tasks, arrays[0]["mask"].values, chunks)
 
 
@@ -114,33 +119,41 @@ def _spool_rows(
     number: int,
     convert: Callable[[np.ndarray], Any],
     region: engine.Region,
-    block: np.ndarray,
-    valid: np.ndarray,
+    slabs: Iterator[Slab],
 ) -> _Part:
-    return _write(folder, number, region, valid, lambda z, y, x: convert(block[z, y, x]))
+    lines = (
+        Line(slab.z, slab.y + y, x, convert(slab.values[0, y, x]))
+        for slab in slabs
+        for _, y, x in _runs(slab.valid)
+    )
+    return _write(folder, number, region, lines)
 
 
 def _spool_points(
     folder: Path, longest: int, region: engine.Region, reader: PointReader, valid: np.ndarray
 ) -> _Part:
-    def line(z: int, y: int, x: np.ndarray) -> Any:
+    def line(z: int, y: int, x: np.ndarray) -> Line:
         pixels = (z * valid.shape[1] + y) * valid.shape[2] + x
-        return join([read(batch) for batch in batches(pixels, longest)])
+        return Line(z, y, x, join([read(batch) for batch in batches(pixels, longest)]))
 
     with reader.open(np.flatnonzero(valid)) as read:
-        return _write(folder, 0, region, valid, line)
+        return _write(folder, 0, region, itertools.starmap(line, _runs(valid)))
 
 
-def _write(
-    folder: Path, number: int, region: engine.Region, valid: np.ndarray, line: Callable[..., Any]
-) -> _Part:
-    corner = [side.start for side in region]
-    path, offsets = folder / "-".join(map(str, (number, *corner))), np.full(valid.shape[:2], -1)
+def _runs(valid: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
+    return ((z, y, np.flatnonzero(valid[z, y])) for z, y in np.argwhere(valid.any(axis=2)).tolist())
+
+
+def _write(folder: Path, number: int, region: engine.Region, lines: Iterable[Line]) -> _Part:
+    """``lines`` have positions within the block."""
+    corner, pixels = [side.start for side in region], 0
+    path = folder / "-".join(map(str, (number, *corner)))
+    offsets = np.full(region_shape(region)[:2], -1)
     with unseen_by_worker(folder), replacing(path) as temporary, temporary.open("wb") as file:
-        for z, y in np.argwhere(valid.any(axis=2)).tolist():
-            x, offsets[z, y] = np.flatnonzero(valid[z, y]), file.tell()
-            pickle.dump(Line(z + corner[0], y + corner[1], x + corner[2], line(z, y, x)), file, 5)
-    return _Part(path, offsets, int(np.count_nonzero(valid)))
+        for z, y, x, values in lines:
+            offsets[z, y], pixels = file.tell(), pixels + len(x)
+            pickle.dump(Line(z + corner[0], y + corner[1], x + corner[2], values), file, 5)
+    return _Part(path, offsets, pixels)
 
 
 def _take(part: _Part | None, z: int, y: int) -> Line | None:

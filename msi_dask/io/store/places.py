@@ -22,7 +22,6 @@ ReadRange: TypeAlias = Callable[[int, int], bytes]
 @dataclass(frozen=True)
 class Folder:
     path: Path
-    remote = False
 
     def __str__(self) -> str:
         return str(self.path)
@@ -97,7 +96,6 @@ class Bucket:
 
     url: str
     prefix: str
-    remote = True
 
     def __str__(self) -> str:
         return f"{self.url}/{self.prefix}"
@@ -155,9 +153,14 @@ class Bucket:
 
         yield read
 
-    def write(self, key: str, parts: Iterable[bytes]) -> None:
+    def read_ranges(self, key: str, starts: list[int], ends: list[int]) -> list[Any]:
         with self._client() as client:
-            client.put(self._key(key), b"".join(parts))
+            return client.get_ranges(self._key(key), starts=starts, ends=ends)
+
+    def write(self, key: str, parts: Iterable[bytes]) -> None:
+        data = b"".join(parts)
+        with self._client() as client:
+            client.put(self._key(key), data)
 
     def delete(self, key: str) -> None:
         with self._client() as client, contextlib.suppress(FileNotFoundError):

@@ -16,7 +16,7 @@ from msi_dask import engine
 from msi_dask.engine.blocks import Grid, PackedMask, region_shape
 from msi_dask.engine.graph import layered
 from msi_dask.engine.lazy import new_name
-from msi_dask.engine.verbatim import unpacked
+from msi_dask.engine.verbatim import Slab, unpacked
 from msi_dask.io.ragged.points import PointReader, Points, PointSource, batches, join
 from msi_dask.io.ragged.source import RaggedSource, point_chunks
 from msi_dask.io.store.places import Place
@@ -102,10 +102,12 @@ class PointShards:
             parts = [read(batch) for batch in batches(pixels, self.longest)]
         for name in ("mz", "intensity"):
             values = np.concatenate([getattr(part, name) for part in parts])
-            self.arrays[name].write(index, values.reshape(1, 1, 1, -1), np.ones((1, 1, 1), bool))
+            self.arrays[name].write(
+                index, [Slab(0, 0, values.reshape(1, 1, 1, -1), valid.any(keepdims=True))]
+            )
         lengths = np.zeros((*valid.shape, 1), np.uint32)
         lengths[valid, 0] = np.concatenate([part.lengths for part in parts])
-        self.lengths.write(index, lengths, valid)
+        self.lengths.write(index, [Slab(0, 0, lengths, valid)])
         return int(lengths.sum())
 
     def read_lengths(self, index: Index) -> np.ndarray:

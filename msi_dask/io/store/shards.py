@@ -1,10 +1,11 @@
 """Cubes and images in shards: one file for each block, cut into chunks that are read alone."""
 
+import bisect
 import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,9 +13,10 @@ import numpy as np
 
 from msi_dask.engine.blocks import Chunks, Region, block_bytes, choose_chunks, regular_chunks
 from msi_dask.engine.plan import missing_value
+from msi_dask.engine.verbatim import Slab
 from msi_dask.io.atomic import unseen_by_worker
 from msi_dask.io.store import chunks
-from msi_dask.io.store.places import Place
+from msi_dask.io.store.places import Bucket, Place
 
 Index: TypeAlias = tuple[int, ...]
 
@@ -99,29 +101,30 @@ class Shards:
         except chunks.Damaged:
             return False
 
-    def write(self, index: Index, block: np.ndarray, valid: np.ndarray) -> None:
-        """Write the chunks of ``block (z, y, x, channel)`` that hold a ``valid`` pixel."""
+    def write(self, index: Index, slabs: Iterable[Slab]) -> None:
+        """Write the chunks that hold a valid pixel. Slabs are as thick as a chunk."""
         with unseen_by_worker(self.place):
-            self.place.write(self.key(index), self._encode(block, valid))
+            self.place.write(self.key(index), self._encode(slabs))
 
-    def _encode(self, block: np.ndarray, valid: np.ndarray) -> Iterator[bytes]:
-        bricks = []
-        for at in np.ndindex(self.counts[:3]):
-            brick = tuple(slice(i * n, (i + 1) * n) for i, n in zip(at, self.chunk, strict=False))
-            if valid[brick].any():
-                bricks.append((at, block[brick]))
+    def _encode(self, slabs: Iterable[Slab]) -> Iterator[bytes]:
         table, offset = np.full((*self.counts, 2), _ABSENT, "<u8"), 0
-        chunk, step = np.empty(self.chunk, self.dtype), self.chunk[3]
-        # Channel by channel, so that an ion image is one range of bytes.
-        for band, (at, pixels) in itertools.product(range(-(-block.shape[3] // step)), bricks):
-            values = pixels[..., band * step : (band + 1) * step]
-            if values.shape != self.chunk:
-                chunk.fill(missing_value(self.dtype))
-            chunk[tuple(map(slice, values.shape))] = values
-            data, check = chunks.encode(chunk)
-            table[(*at, band)] = offset, len(data) + len(check)
-            offset += len(data) + len(check)
-            yield from (data, check)
+        chunk, (depth, rows, columns, step) = np.empty(self.chunk, self.dtype), self.chunk
+        for slab in slabs:
+            _, height, width, channels = slab.values.shape
+            for y, x in itertools.product(range(0, height, rows), range(0, width, columns)):
+                brick = np.s_[:, y : y + rows, x : x + columns]
+                at = (slab.z // depth, (slab.y + y) // rows, x // columns)
+                for first in range(0, channels, step) if slab.valid[brick].any() else ():
+                    values = slab.values[brick][..., first : first + step]
+                    if values.shape == self.chunk:
+                        chunk[...] = values
+                    else:
+                        chunk.fill(missing_value(self.dtype))
+                        chunk[tuple(map(slice, values.shape))] = values
+                    data, check = chunks.encode(chunk)
+                    table[(*at, first // step)] = offset, len(data) + len(check)
+                    offset += len(data) + len(check)
+                    yield from (data, check)
         yield from (self.stamp, table.tobytes(), chunks.checksum(table))
 
     @contextlib.contextmanager
@@ -143,8 +146,8 @@ class Shards:
                     "Open the store again; if that does not help, save it again."
                 )
             table = np.frombuffer(tail[_STAMP_BYTES:-4], "<u8").reshape(*self.counts, 2)
-            if self.place.remote:
-                read = _prefetched(read, table[..., bands.start : bands.stop, :])
+            if isinstance(self.place, Bucket):
+                read = _prefetched(self.place, key, table[..., bands.start : bands.stop, :])
 
             def decode(at: Index, out: np.ndarray) -> None:
                 offset, length = table[at].tolist()
@@ -156,14 +159,23 @@ class Shards:
             yield decode
 
 
-def _prefetched(read: Callable[[int, int], Any], entries: np.ndarray) -> Callable[[int, int], Any]:
-    """One request for all of ``entries``, in place of one for each."""
-    entries = entries[entries[..., 0] != _ABSENT]
-    if not len(entries):
-        return read
-    first = int(entries[:, 0].min())
-    data = memoryview(read(first, int(entries.sum(axis=1).max()) - first))
-    return lambda offset, length: data[offset - first : offset - first + length]
+def _prefetched(place: Bucket, key: str, entries: np.ndarray) -> Callable[[int, int], Any]:
+    """Fetch the chunks in ``entries`` together, with one request for each unbroken run of them."""
+    starts: list[int] = []
+    ends: list[int] = []
+    for offset, length in sorted(entries[entries[..., 0] != _ABSENT].tolist()):
+        if ends and ends[-1] == offset:
+            ends[-1] += length
+        else:
+            starts.append(offset)
+            ends.append(offset + length)
+    runs = place.read_ranges(key, starts, ends) if starts else []
+
+    def read(offset: int, length: int) -> memoryview:
+        run = bisect.bisect_right(starts, offset) - 1
+        return memoryview(runs[run])[offset - starts[run] :][:length]
+
+    return read
 
 
 def _ideal_sides(sides: Sequence[int], pixel_bytes: int, narrow: bool) -> list[float]:

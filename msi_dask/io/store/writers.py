@@ -1,7 +1,7 @@
 """The tasks that write one cube or image, or its points, and what follows when they are done."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from msi_dask import engine
 from msi_dask.engine.blocks import Grid, PackedMask, region_shape
 from msi_dask.engine.graph import stream_of
 from msi_dask.engine.plan import SourcePlan
-from msi_dask.engine.verbatim import each_whole_block, is_blank, unpacked
+from msi_dask.engine.verbatim import Slab, each_block_in_slabs, slabs_of, unpacked
 from msi_dask.io.atomic import PARTIAL
 from msi_dask.io.store import chunks
 from msi_dask.io.store.contents import storable
@@ -54,7 +54,7 @@ class PixelWriter:
         # The engine has looked for NaN in what it reads from a file, but not in a stage's output.
         checked = isinstance(plan, SourcePlan) and hasattr(plan.source, "paths")
         action = functools.partial(_save, shards, checked)
-        tasks = each_whole_block(self.array, action, shards.blocks, "save")
+        tasks = each_block_in_slabs(self.array, action, shards.blocks, shards.chunk[:2], "save")
         grid = Grid(self.stream.grid.mask, shards.blocks)
         for index in _finished([shards], tasks):
             region = grid.region(index)
@@ -68,7 +68,7 @@ class PixelWriter:
         self.has_gaps = sum(r.pixels for r in self.reports.values()) < np.count_nonzero(mask)
         if self.has_gaps:  # a missing shard must always mean damage
             for index in set(Grid(mask, shards.blocks).occupied) - set(self.reports):
-                shards.write(index, np.empty((0, 0, 0, 0), shards.dtype), np.empty((0, 0, 0), bool))
+                shards.write(index, [])
         return _seal(shards.place, shards.metadata(self.array.dims, storable(self.array.attrs)))
 
 
@@ -121,31 +121,50 @@ def _seal(place: Place, metadata: dict[str, Any]) -> dict[str, Any]:
     return metadata
 
 
-def _save(
-    shards: Shards, checked: bool, region: engine.Region, block: np.ndarray, valid: np.ndarray
-) -> Report:
-    shards.write(shards.index(region), block, valid)
-    return _report(block, valid, checked)
+class _Tally:
+    """Makes the report on a block from its slabs."""
+
+    def __init__(self, region: engine.Region, checked: bool) -> None:
+        self.valid, self.checked, self.irregular = (
+            np.zeros(region_shape(region), bool),
+            checked,
+            False,
+        )
+
+    def add(self, slab: Slab) -> Slab:
+        depth, rows, _ = slab.valid.shape
+        self.valid[slab.z : slab.z + depth, slab.y : slab.y + rows] = slab.valid
+        self.irregular = self.irregular or (not self.checked and _is_irregular(slab))
+        return slab
+
+    def report(self) -> Report:
+        return Report(PackedMask(self.valid), int(np.count_nonzero(self.valid)), self.irregular)
+
+
+def _save(shards: Shards, checked: bool, region: engine.Region, slabs: Iterator[Slab]) -> Report:
+    tally = _Tally(region, checked)
+    shards.write(shards.index(region), map(tally.add, slabs))
+    return tally.report()
 
 
 def _recall(shards: Shards, checked: bool, region: engine.Region, mask: PackedMask) -> Report:
     """The report on a block that is in the store already."""
-    source = StoreSource(shards, range(1 if checked else shards.shape[3]))
-    pixels, shape = np.arange(np.prod(mask.shape)), region_shape(region)
-    with source.reader(region).open(pixels) as read:
-        block, valid = read(pixels).reshape(*shape, -1), unpacked(mask)
-    return _report(block, valid & ~is_blank(block, valid), checked)
+    tally, width = _Tally(region, checked), 1 if checked else shards.shape[3]
+    pixels = mask.pixels()
+    with StoreSource(shards, range(width)).reader(region).open(pixels) as read:
+        tiles = ((some, read(some)) for some in np.array_split(pixels, 16) if len(some))
+        for slab in slabs_of(tiles, (*mask.shape, width), shards.chunk, shards.dtype):
+            tally.add(slab)
+    return tally.report()
 
 
-def _report(block: np.ndarray, valid: np.ndarray, checked: bool) -> Report:
-    irregular = False
-    if block.dtype.kind == "i" and not checked:
-        irregular = bool((block[valid] < 0).any())
-    elif block.dtype.kind == "f" and not checked:
-        with np.errstate(all="ignore"):  # the fastest way to find rows that may have a NaN
-            sums = block.reshape(valid.size, -1) @ np.ones(block.shape[3], block.dtype)
-        irregular = bool(np.isnan(block[valid & np.isnan(sums).reshape(valid.shape)]).any())
-    return Report(PackedMask(valid), int(np.count_nonzero(valid)), irregular)
+def _is_irregular(slab: Slab) -> bool:
+    _, _, values, valid = slab
+    if values.dtype.kind != "f":
+        return values.dtype.kind == "i" and bool((values[valid] < 0).any())
+    with np.errstate(all="ignore"):  # the fastest way to find the rows that may have a NaN
+        sums = values.reshape(valid.size, -1) @ np.ones(values.shape[3], values.dtype)
+    return bool(np.isnan(values[valid & np.isnan(sums).reshape(valid.shape)]).any())
 
 
 def _count_points(shards: PointShards, index: Index) -> int:
