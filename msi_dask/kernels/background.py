@@ -61,7 +61,7 @@ def least_noise(rows: Array) -> Array:
     sparse = lowest.sum(axis=1, keepdims=True) > rows.shape[1] // 4
     count = xp.where(lowest, high, rows).min(axis=1, keepdims=True) - low
     # The second term lets a lone spike, which is its own smallest step, be found.
-    return xp.where(sparse, xp.maximum(floor, xp.minimum(0.25 * count, 0.1 * (high - low))), floor)
+    return xp.where(sparse, xp.maximum(floor, xp.minimum(0.6 * count, 0.1 * (high - low))), floor)
 
 
 def most_noise(mean: np.ndarray, highest: np.ndarray, n: int, fwhm: float) -> np.ndarray:

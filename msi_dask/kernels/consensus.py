@@ -1,10 +1,12 @@
-"""From the peaks of single spectra to one list (Alexandrov and Kobarg 2011, §2)."""
+"""From the peaks of several spectra to one list (Alexandrov and Kobarg 2011, §2)."""
 
 import numpy as np
 
 from msi_dask.kernels.background import smoothed
 from msi_dask.kernels.maxima import climb, local_maxima, vertex
 from msi_dask.kernels.warping import SAMPLES, Warp
+
+_FEW_PIXELS, _MANY_STRAYS, _ABOVE_STRAYS = 8, 20, 4
 
 
 def voting_windows(fwhm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,3 +45,17 @@ def distances(bins: np.ndarray, others: np.ndarray) -> np.ndarray:
     others = np.concatenate([[-np.inf], others, [np.inf]])
     after = np.searchsorted(others, bins)
     return np.minimum(others[after] - bins, bins - others[after - 1])
+
+
+def strays(bins: np.ndarray, n: int, mean: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """Which peaks are no more than the stray counts or spikes of data that are otherwise 0.
+
+    Such data show no noise between their peaks. If many maxima come from only a few of the ``n``
+    pixels each, those are the noise, and a peak of so few pixels has to be far higher.
+    """
+    rare = n * mean < _FEW_PIXELS * highest
+    tops = local_maxima(highest[None]).bin
+    tops, apex = tops[rare[tops]], bins.round().astype(np.intp)
+    if n < 4 * _FEW_PIXELS or len(tops) < _MANY_STRAYS:
+        return np.zeros(len(bins), bool)
+    return rare[apex] & (highest[apex] < _ABOVE_STRAYS * np.median(highest[tops]))

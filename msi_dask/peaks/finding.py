@@ -31,6 +31,7 @@ __all__ = ["find_peaks"]
 _ALL_PIXELS, _EVERY = 20_000, 8
 _FREQUENCY = 0.05
 _STRICTER = 2  # on the base-peak spectrum: the maximum of noise has a long tail
+_FAINTEST = 1e-3  # of its tallest peak: below that lie the traces of baseline removal
 
 
 def find_peaks(
@@ -69,7 +70,7 @@ def find_peaks(
     snr
         The least height, in standard deviations of the local noise; twice that on the base-peak
         spectrum. By default 4, but 5 for gradient and threshold, 4.5 for gabor and 2 for wavelet.
-        At 4, pure noise gives about one false peak in a thousand peak widths.
+        At 4, normal noise gives about one false peak in a thousand peak widths.
     height
         The least intensity. For gradient and threshold it turns the default ``snr`` off.
     spectra
@@ -145,7 +146,12 @@ def survey(
     check_finite(total.sum)
     summary = Summary(mz, total.n, total.sum / total.n, total.max.astype(np.float64))
 
-    options = {"n_peaks": n_peaks, "frequency": frequency, "every": every, "where": where}
+    options: dict[str, Any] = {
+        "n_peaks": n_peaks,
+        "frequency": frequency,
+        "every": every,
+        "where": where,
+    }
     if is_centroid(cube):
         if method != "matched_filter" or (snr, spectra, fwhm) != (None, None, None):
             warn("The channels of centroided data are its peaks: no method, snr or width is used.")
@@ -224,9 +230,17 @@ def _by_summary(
         strict = setting._replace(snr=_STRICTER * setting.snr, most_noise=None)
         rare, high = pick(summary.base_peak, strict)
         new = consensus.distances(rare, bins) > fwhm[rare.astype(np.intp)]
+        if request.spectra == "both":
+            new &= (
+                summary.base_peak[rare.round().astype(np.intp)]
+                >= _FAINTEST * summary.base_peak.max()
+            )
         bins, score = np.append(bins, rare[new]), np.append(score, high[new] / _STRICTER)
-    _check_found(len(bins), summary, request)
-    best = best_of(score, request.n_peaks)
+    real = np.arange(len(bins))
+    if setting.snr:
+        real = real[~consensus.strays(bins, summary.n, summary.mean, summary.base_peak)]
+    _check_found(len(real), summary, request)
+    best = real[best_of(score[real], request.n_peaks)]
     best = best[np.argsort(bins[best])]
     return profile_list(summary, setting, bins[best], best >= common)
 

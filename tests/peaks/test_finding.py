@@ -87,11 +87,14 @@ def test_keeps_the_peak_of_one_pixel_that_the_mean_loses():
     assert md.find_peaks(cube, snr=5, spectra="mean").sizes["mz"] == 1
 
 
-@pytest.mark.parametrize("rate", [0.002, 0.3, 20])
+@pytest.mark.parametrize("rate", [0.0003, 0.002, 0.02, 0.3, 20])
 def test_noise_gives_no_flood_of_peaks(rate):
-    cube = noisy(rate + 300 * gaussian(np.arange(3000), 1000, 2.5))
+    true = np.arange(300, 3000, 600)
+    cube = noisy(rate + 300 * gaussian(np.arange(3000), true[:, None], 2.5).sum(axis=0))
     for data in (cube, clean(cube), cube[:, :1, :1]):
-        assert 1 <= md.find_peaks(data).sizes["mz"] <= 4
+        found = md.find_peaks(data).mz.values
+        assert scores(found, 100 + true, 3)[0] == 1
+        assert len(found) - len(true) <= 5  # of 500 peak widths
 
 
 def test_the_lattice_hits_every_small_square():
