@@ -109,7 +109,9 @@ def recalibrate(rows: Array, mz: Array, search: Search, degree: int, snr: float)
             "Add masses that all pixels have, or raise ppm."
         )
     centre, powers = search.masses.mean(), xp.arange(degree + 1)
-    at_masses, at_bins = (xp.sqrt(centre / m)[:, None] - 1 for m in (search.masses, mz))
+    at_masses, at_bins = (
+        xp.sqrt(centre / xp.maximum(m, 1e-6))[:, None] - 1 for m in (search.masses, mz)
+    )
     unit = xp.maximum(xp.abs(at_masses).max(), 1e-9)
     errors = seen / search.masses - 1
     fit = fit_errors(errors, found, (at_masses / unit) ** powers, search.tolerance)

@@ -52,7 +52,7 @@ def window_medians(rows: Array, around: Array) -> Array:
     return (windows[each, (count - 1) // 2] + windows[each, count // 2]) / 2
 
 
-@portable
+@twinned
 def bilateral(rows: Array, centre: Array, around: Array, closeness: Array, scale: Array) -> Array:
     """``closeness`` is the log of each offset's weight, and ``scale`` each channel's λ."""
     xp = namespace(rows)

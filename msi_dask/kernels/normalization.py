@@ -21,14 +21,21 @@ def normalize(rows: Array, factors_of: Callable[..., Array], channels: Any, *arg
 @portable
 def divide(rows: Array, factors: Array) -> Array:
     """A row whose factor is 0 or less becomes zeros."""
-    usable = factors > np.finfo(rows.dtype).tiny
-    if not usable.all() and rows[~usable].any():
+    divided, lost = divide_rows(rows, factors, float(np.finfo(rows.dtype).tiny))
+    if lost:
         warn(
             "Some spectra with signal have a normalisation factor of 0 or less and became zeros. "
             "On sparse data try exclude_zeros=True or another method; on negative data, md.clip."
         )
+    return divided
+
+
+@twinned
+def divide_rows(rows: Array, factors: Array, tiny: float) -> tuple[Array, bool]:
+    """The quotients, and whether a row with signal had no factor above ``tiny``."""
+    usable = factors > tiny
     scale = usable / namespace(rows).where(usable, factors, 1.0)
-    return rows * scale.astype(rows.dtype)[:, None]
+    return rows * scale.astype(rows.dtype)[:, None], bool((rows.any(axis=1) & ~usable).any())
 
 
 @portable

@@ -1,7 +1,5 @@
 """Corrections of single spectra: negative values, the detector's dead time and mass drift."""
 
-import os
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,8 @@ from msi_dask import engine
 from msi_dask.cube import as_cube, is_centroid, log_choice, mz_values, record
 from msi_dask.errors import InputError, check_int, check_number, check_positive, warn
 from msi_dask.kernels import corrections
+from msi_dask.peaks.windows import Peaks, as_peaks
 from msi_dask.preprocess import width, windows
-from msi_dask.preprocess.arguments import masses_of
 
 __all__ = ["clip", "correct_dead_time", "recalibrate"]
 
@@ -57,7 +55,7 @@ def correct_dead_time(cube: xr.DataArray, *, extractions: int, dead_time: int) -
 
 def recalibrate(
     cube: xr.DataArray,
-    references: xr.Dataset | Sequence[float] | float | str | os.PathLike[str],
+    references: Peaks,
     *,
     ppm: float | None = None,
     degree: int = 2,
@@ -85,7 +83,7 @@ def recalibrate(
         How many standard deviations of the noise a reference must rise above its surroundings.
     """
     cube = as_cube(cube)
-    mz, masses = mz_values(cube), masses_of(references)
+    mz, masses = mz_values(cube), as_peaks(references)["mz"].values
     args = check_int("degree", degree, 0), check_number("snr", snr)
     if windows.passes_through(cube, "recalibrate"):
         return cube

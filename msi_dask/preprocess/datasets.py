@@ -50,7 +50,8 @@ def normalize_across(
         1,000 spectra.
     groups
         What tells the data sets in one cube apart: the name of a coordinate, or an image of
-        labels, which is computed at once. By default each section is one.
+        labels, which is computed at once. By default each input of `stack` or `tile` is one,
+        or else each section.
     """
     check_choice("method", method, ("fold_change", "mean", "median"))
     if not isinstance(cubes, list | tuple):
@@ -70,7 +71,8 @@ def normalize_across(
 
 
 def _by_groups(cube: xr.DataArray, method: str, groups: Any) -> xr.DataArray:
-    mask, names = cube["mask"], _group_names(cube, "z" if groups is None else groups)
+    usual = "source" if "source" in cube.coords else "z"
+    mask, names = cube["mask"], _group_names(cube, usual if groups is None else groups)
     _, found = np.unique(names[mask.values], return_inverse=True)
     labels = np.full(mask.shape, -1, np.int32)
     labels[mask.values] = found

@@ -1,7 +1,6 @@
 """Normalisation of spectra, and of whole data sets (Race 2016, §1.6.4; Wüllems 2020, §3.2.1)."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from msi_dask import engine
 from msi_dask.cube import as_cube, mz_values, record
 from msi_dask.errors import InputError, check_choice, check_options, check_positive
 from msi_dask.kernels import normalization
-from msi_dask.preprocess.arguments import peak_windows
+from msi_dask.peaks.windows import Peaks, as_peaks, windows_of
 from msi_dask.preprocess.samples import sample_spectra
 
 __all__ = ["normalize"]
@@ -35,7 +34,7 @@ def normalize(
     p: float | None = None,
     exclude_zeros: bool = False,
     mz_range: Sequence[float] | Sequence[Sequence[float]] | None = None,
-    peaks: xr.Dataset | Sequence[float] | float | str | os.PathLike[str] | None = None,
+    peaks: Peaks | None = None,
     ppm: float | None = None,
     reference: xr.DataArray | Sequence[float] | None = None,
     sample: int | None = None,
@@ -105,7 +104,8 @@ def _chosen_channels(cube: xr.DataArray, mz_range: Any, peaks: Any, ppm: float |
             )
         chosen |= inside
     if peaks is not None:
-        for start, stop in zip(*peak_windows(cube, peaks, ppm), strict=True):
+        found = windows_of(cube, as_peaks(peaks), ppm)
+        for start, stop in zip(found.start, found.stop, strict=True):
             chosen[start:stop] = True
     return np.flatnonzero(chosen)
 

@@ -91,6 +91,8 @@ def _filter(
                 f"A polynomial of order {order} passes through all bins of a window of {window}, "
                 f"so nothing is smoothed. Use a window of at least {order // 2 * 2 + 3}."
             )
+        if window is None:  # the default must leave the polynomial something to smooth
+            halves = windows.derive(np.maximum, halves, order // 2 + 1)
         weights = functools.partial(smoothing.savitzky_golay_weights, order=order)
         pieces = windows.derive(windows.pieces, halves, 1, weights)
     return engine.map_pixels(cube, Piecewise(kernel), pieces)

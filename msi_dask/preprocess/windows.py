@@ -116,7 +116,7 @@ def _following(fwhm: np.ndarray, window: float | None, default: Default) -> np.n
 
 def _stepped(bins: np.ndarray) -> np.ndarray:
     """Half windows that are constant over stretches, even where the axis is uneven."""
-    n = len(bins)
+    n, bins = len(bins), np.maximum(bins, 1)
     halves, start = np.empty(n, int), 0
     while start < n:
         least = max(int(min(bins[start], n)), n // 256, 1)

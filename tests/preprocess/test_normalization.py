@@ -156,6 +156,7 @@ def test_fold_change_across_data_sets_ignores_an_ion_that_truly_differs():
         ({"method": "p_norm", "p": 0}, "above 0"),
         ({"mz_range": (5, 6)}, "No channel lies"),
         ({"mz_range": (106, 102)}, r"must be \(low, high\)"),
+        ({"peaks": 500.0}, "no channel at m/z 500"),
         ({"ppm": 5}, "tolerance of peaks"),
         ({"method": "fold_change", "reference": [1, 2]}, "own 8 channels"),
         ({"method": "fold_change", "reference": np.zeros(8)}, "nowhere positive"),
@@ -164,6 +165,12 @@ def test_fold_change_across_data_sets_ignores_an_ion_that_truly_differs():
 def test_refuses(options, message):
     with pytest.raises(md.InputError, match=message):
         md.normalize(cubes.table(), **options).compute()
+
+
+def test_tiled_inputs_are_the_data_sets():
+    tiled = md.normalize_across(md.tile([cubes.table(), 5 * cubes.table()]), method="mean")
+    for source in (0, 1):
+        assert float(tiled.where(tiled["source"] == source).mean()) == pytest.approx(1)
 
 
 def test_refuses_data_sets_that_cannot_be_compared():

@@ -47,6 +47,12 @@ def test_gaussian_and_mean_equal_scipy(bins, window):
         np.testing.assert_allclose(result, expected, atol=1e-5)
 
 
+def test_the_default_window_is_wide_enough_for_the_order():
+    rows = noisy(300)
+    expected = apply(md.smooth, rows, order=6, window=9)
+    np.testing.assert_array_equal(apply(md.smooth, rows, order=6), expected)
+
+
 def test_wavelet_equals_pywavelets():
     row = peaks([300, 600], 12, 80, BINS[:1024]) + noisy(1024, dtype=float)
     limit = 2.5 * stats.median_abs_deviation(np.diff(row), scale="normal") / np.sqrt(2)

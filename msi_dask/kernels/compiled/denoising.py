@@ -26,6 +26,21 @@ def window_medians(rows: np.ndarray, around: np.ndarray) -> np.ndarray:
     return out
 
 
+def bilateral(
+    rows: np.ndarray,
+    centre: np.ndarray,
+    around: np.ndarray,
+    closeness: np.ndarray,
+    scale: np.ndarray,
+) -> np.ndarray:
+    kind, here = rows.dtype.type, rows[centre]
+    sharpness = (1 / (math.sqrt(128) * np.where(scale > 0, scale, 1))).astype(kind)
+    series = tuple(kind((-1) ** k / math.factorial(k)) for k in range(7))
+    change, total = np.zeros_like(here), np.zeros_like(here)
+    _bilateral(rows, here, around, np.exp(closeness).astype(kind), sharpness, series, change, total)
+    return here + change / total * (scale > 0)
+
+
 @functools.cache
 def _network(n: int) -> np.ndarray:
     """The comparisons of Batcher's odd-even merge sort on which the middle two values depend."""
@@ -79,6 +94,39 @@ def _medians(
         for lane in range(count):
             middle = spare[size // 2, lane]
             flat[start + lane] = (spare[size // 2 - 1, lane] + middle) / 2 if even[lane] else middle
+
+
+@jit
+def _bilateral(
+    rows: np.ndarray,
+    here: np.ndarray,
+    around: np.ndarray,
+    nearness: np.ndarray,
+    sharpness: np.ndarray,
+    series: tuple[float, ...],
+    change: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """exp(−64x) is the series of exp(−x) squared six times, since ``exp`` is not vectorised.
+
+    From x = ½ on, where the weight is 10⁻¹⁴, it is 0.
+    """
+    c0, c1, c2, c3, c4, c5, c6 = series
+    for pixel in range(len(here)):
+        own, changes, totals = here[pixel], change[pixel], total[pixel]
+        for k in range(around.shape[1]):
+            if around[pixel, k] < 0:
+                continue
+            other, near = rows[around[pixel, k]], nearness[k]
+            for i in range(len(own)):
+                step = other[i] - own[i]
+                x = (step * sharpness[i]) * (step * sharpness[i])
+                weight = c0 + x * (c1 + x * (c2 + x * (c3 + x * (c4 + x * (c5 + x * c6)))))
+                weight = weight if x < c2 else c0 - c0
+                for _ in range(6):
+                    weight *= weight
+                totals[i] += near * weight
+                changes[i] += near * weight * step
 
 
 @jit

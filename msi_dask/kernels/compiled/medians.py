@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 from numpy.lib.stride_tricks import sliding_window_view
 
 from msi_dask.kernels.compiled.options import jit
+from msi_dask.kernels.compiled.padding import aligned
 
 _LANES = 16
 _WIDEST_HALF = 1200  # beyond this, heaps win
@@ -32,16 +33,9 @@ def running_median(rows: np.ndarray, half: int) -> np.ndarray:
         return np.stack([median_filter(row, size)[half : half + n] for row in padded])
     ordered = np.sort(sliding_window_view(padded[:, slide:], size, axis=1)[:, ::span])
     out = np.empty((*ordered.shape[:2], span), rows.dtype)
-    spare = _aligned(4 * span, rows.dtype)
+    spare = aligned(4 * span, _LANES, rows.dtype)
     _slide(padded, ordered.reshape(-1, size), spare, out.reshape(-1, span))
     return out.reshape(len(rows), -1)[:, :n]
-
-
-def _aligned(count: int, dtype: np.dtype) -> np.ndarray:
-    """``count`` vectors, none of which straddles two cache lines."""
-    flat = np.zeros((count + 1) * _LANES, dtype)
-    skip = -flat.ctypes.data % 64 // dtype.itemsize
-    return flat[skip : skip + count * _LANES].reshape(count, _LANES)
 
 
 @jit
@@ -69,7 +63,10 @@ def _slide(padded: np.ndarray, ordered: np.ndarray, spare: np.ndarray, out: np.n
                 out[first + lane, middle - k] = behind[middle, lane]
 
 
-@intrinsic
+_intrinsic: Any = intrinsic
+
+
+@_intrinsic
 def _replace(typing: Any, window: Any, size: Any, values: Any, old: Any, new: Any) -> Any:
     """In the ``size`` sorted vectors at ``window``, replace ``values[old]`` by ``values[new]``.
 

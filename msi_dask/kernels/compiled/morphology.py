@@ -7,7 +7,7 @@ import numpy as np
 
 from msi_dask.kernels.compiled.medians import running_median
 from msi_dask.kernels.compiled.options import jit
-from msi_dask.kernels.compiled.padding import STRETCH, copy, reflected
+from msi_dask.kernels.compiled.padding import STRETCH, aligned, copy, reflected
 
 
 def opening(rows: np.ndarray, half: int, subtract: bool) -> np.ndarray:
@@ -39,27 +39,33 @@ def _extremes(rows: np.ndarray, half: int, sides: int, subtract: bool) -> np.nda
     """The running minimum, and with two ``sides`` the running maximum of that."""
     half = min(half, rows.shape[1])
     stretch = max(STRETCH, 16 * half)
-    out, spare = np.empty_like(rows), np.empty((2, stretch + 4 * half), rows.dtype)
-    _slide(rows, half, sides, subtract, spare, out)
+    out, spare = np.empty_like(rows), aligned(2, (stretch + 4 * half) // 64 * 64 + 128, rows.dtype)
+    _slide(rows, (half, sides, stretch), subtract, spare, out)
     return out
 
 
 @jit
 def _slide(
-    rows: np.ndarray, half: int, sides: int, subtract: bool, spare: np.ndarray, out: np.ndarray
+    rows: np.ndarray,
+    sizes: tuple[int, int, int],
+    subtract: bool,
+    spare: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    n, size, reach, stretch = rows.shape[1], 2 * half + 1, sides * half, spare.shape[1] - 4 * half
+    half, sides, stretch = sizes
+    n, size, reach = rows.shape[1], 2 * half + 1, sides * half
     for r in range(len(rows)):
         for start in range(0, n, stretch):
             stop = min(start + stretch, n)
-            x, other = reflected(rows[r], start - reach, stop + reach, spare[0]), spare[1]
-            length = len(x)
+            x, other = spare[0], spare[1]
+            length = len(reflected(rows[r], start - reach, stop + reach, x))
             for side in range(sides):
                 span = 1
                 while span < size:
                     wider = min(4 * span, size)
                     length -= wider - span
-                    _widen(x, span, wider, side == 0, other[:length])
+                    whole = (length + 63) // 64 * 64  # no scalar remainder
+                    _widen(x, span, wider, side == 0, other[:whole])
                     x, other, span = other, x, wider
             if subtract:
                 _difference(rows[r, start:stop], x, out[r, start:stop])
@@ -71,7 +77,8 @@ def _slide(
 def _widen(x: np.ndarray, span: int, wider: int, lowest: bool, out: np.ndarray) -> None:
     """From the extremes of ``span`` bins to those of ``wider`` bins, at most four times as many."""
     last = wider - span
-    b, c, d = x[min(span, last) :], x[min(2 * span, last) :], x[last:]
+    # A slice that is not needed repeats the first, which is aligned and so cheap to load.
+    b, c, d = x[span * (span < last) :], x[2 * span * (2 * span < last) :], x[last:]
     if lowest:
         for i in range(len(out)):
             p, q, r, s = x[i], b[i], c[i], d[i]

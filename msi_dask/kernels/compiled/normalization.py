@@ -3,6 +3,11 @@ import numpy as np
 from msi_dask.kernels.compiled.options import jit, jit_sums
 
 
+def divide_rows(rows: np.ndarray, factors: np.ndarray, tiny: float) -> tuple[np.ndarray, bool]:
+    out = np.empty_like(rows)
+    return out, _divide(rows, factors.astype(np.float64), tiny, out)
+
+
 def totals(rows: np.ndarray) -> np.ndarray:
     out = np.empty(len(rows))
     _totals(rows, False, out)
@@ -26,6 +31,19 @@ def medians_where(rows: np.ndarray, keep: np.ndarray | None) -> np.ndarray:
     keep = np.ones(rows.shape, bool) if keep is None else np.ascontiguousarray(keep)
     _medians(rows, keep, spare, out)
     return out
+
+
+@jit
+def _divide(rows: np.ndarray, factors: np.ndarray, tiny: float, out: np.ndarray) -> bool:
+    lost = False
+    for r in range(len(rows)):
+        scale = rows.dtype.type(1 / factors[r] if factors[r] > tiny else 0)
+        for i in range(rows.shape[1]):
+            out[r, i] = rows[r, i] * scale
+        if not factors[r] > tiny:
+            for i in range(rows.shape[1]):
+                lost |= rows[r, i] != 0
+    return lost
 
 
 @jit_sums

@@ -7,6 +7,13 @@ from msi_dask.kernels.compiled.options import jit
 STRETCH = 2048
 
 
+def aligned(count: int, length: int, dtype: np.dtype) -> np.ndarray:
+    """``count`` rows of zeros that start on cache lines, if ``length`` is a multiple of 16."""
+    flat = np.zeros(count * length + 16, dtype)
+    skip = -flat.ctypes.data % 64 // dtype.itemsize
+    return flat[skip : skip + count * length].reshape(count, length)
+
+
 @jit
 def copy(source: np.ndarray, out: np.ndarray) -> None:
     """Slice assignment, without its overlap check and its seconds of compile time."""
