@@ -4,6 +4,7 @@ A pass needs only sums over pixels: it solves each pixel's scores, and from the 
 loss and better loadings. Losses are per pixel, so they carry over from a sample to all data.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -138,13 +139,13 @@ def fit_rows(
             scores, loadings = _iterate(rows, scores, loadings, objective)
         sums = sums_of(rows, scores, loadings, objective.poisson)
         losses.append(loss_of(sums, loadings, objective))
-        if sums.misfit <= exact or (len(losses) > 1 and settled(*losses[-2:], tolerance)):
+        if sums.misfit <= exact or settled(losses, tolerance):
             return loadings, losses, True
     return loadings, losses, False
 
 
-def settled(before: float, after: float, tolerance: float) -> bool:
-    return before - after <= tolerance * before
+def settled(losses: Sequence[float], tolerance: float) -> bool:
+    return len(losses) > 1 and losses[-2] - losses[-1] <= tolerance * losses[-2]
 
 
 def _start(rows: np.ndarray, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -95,7 +95,7 @@ def shifts(cube: xr.DataArray) -> xr.DataArray:
 def scatter_of(cube: xr.DataArray) -> Delayed:
     """The lazy `Moments` with the whole scatter matrix."""
     wide = cube.shape[3] > 1024  # partial results are then large, and costly to merge
-    tile, fan_in = (4096, 2) if wide else (1024, 8)
+    tile, fan_in = (max(2**24 // cube.shape[3], 2048), 2) if wide else (1024, 8)
     total = engine.reduce_pixels(
         cube, covariance.triangle, covariance.merge_triangles, tile=tile, fan_in=fan_in
     )
@@ -140,4 +140,6 @@ def lazy_model(
         )
         arrays[name] = ([dim.replace(CHANNEL, str(channels.dims[0])) for dim in dims], values)
     coords = {**channels.coords, **components(sizes["component"]).coords}
+    if any(f"{CHANNEL}_other" in spec for spec in variables.values()):
+        coords[f"{channels.dims[0]}_other"] = channels.values
     return xr.Dataset(arrays, coords, {"model": stage, **attrs})

@@ -31,7 +31,7 @@ __all__ = ["fastmap"]
 
 _SAMPLE = 2048
 _SAMPLE_BYTES = 2**25
-_WIDEST_WINDOW = 2**20  # values; the least sample of such windows takes 1 GB
+_WIDEST_WINDOW = 2**18  # values; the least sample of such windows takes 270 MB
 
 
 def fastmap(
@@ -178,6 +178,3 @@ def _projection(pivots: np.ndarray, distance: _Distance, dtype: np.dtype) -> hoo
         partners = (-2 * windows * distance.alpha[:, None]).reshape(len(windows), -1)
         shift = shift + np.einsum("ijk,ijk,j->i", windows, windows, distance.alpha) @ matrix
     return hoods.Projection((partners.T @ matrix).astype(dtype), shift, np.empty(0), np.empty(0))
-
-
-_radii = window_radii

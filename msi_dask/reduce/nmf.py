@@ -157,7 +157,7 @@ def _sums(rows: Array, state: _State) -> Sums:
 
 def _update(tolerance: float, state: _State, sums: Sums) -> _State:
     losses = (*state.losses, factorization.loss_of(sums, state.loadings, state.objective))
-    done = state.final or (len(losses) > 1 and factorization.settled(*losses[-2:], tolerance))
+    done = state.final or factorization.settled(losses, tolerance)
     loadings = state.loadings
     if not done:
         loadings = factorization.after_pass(loadings, sums, state.objective)
