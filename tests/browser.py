@@ -46,7 +46,7 @@ def offline_page(browser, width=1400, height=900):
     with browser.new_context(viewport={"width": width, "height": height}) as context:
         page = context.new_page()
         page.problems = []
-        page.set_default_timeout(90_000)
+        page.set_default_timeout(60_000)
         page.route(is_remote, refuse)
         page.on("pageerror", lambda error: page.problems.append(f"script error: {error}"))
         yield page

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from bokeh import models
 
 from msi_dask import engine
 from msi_dask.cube import as_cube
@@ -12,6 +11,7 @@ from msi_dask.errors import InputError
 from msi_dask.explorer import parts
 from msi_dask.explorer.data import Data
 from msi_dask.explorer.jobs import compute
+from msi_dask.explorer.parts import models
 from msi_dask.explorer.sections import Sections, Window
 from msi_dask.explorer.stage import Stage, View
 from msi_dask.explorer.tissue import Picture
@@ -75,7 +75,7 @@ class Embedding(View):
 
     def selection_changed(self) -> None:
         if self.shown is not None:
-            self.dots.data["alpha"] = self._alpha()
+            self.dots.data.update(self._looks())
 
     def entered(self) -> None:
         super().entered()
@@ -120,17 +120,21 @@ class Embedding(View):
     def _draw(self) -> None:
         if self.shown is None:
             return
-        rows, (x, y, *rgb) = self.shown[1].rows, self._chosen()
-        colors = to_hex(_colors(rows[:, rgb], rows[:, rgb]))
-        self.dots.data = {"x": rows[:, x], "y": rows[:, y], "color": colors, "alpha": self._alpha()}
+        rows, (x, y) = self.shown[1].rows, self._chosen()[:2]
+        self.dots.data = {"x": rows[:, x], "y": rows[:, y]} | self._looks()
         self.stage.repaint()
 
-    def _alpha(self) -> np.ndarray:
+    def _looks(self) -> dict[str, Any]:
+        """The colours of their pixels for the selected dots, and a faint grey for the others."""
         assert self.shown is not None
-        flat = np.ravel_multi_index(tuple(self.shown[1].pixels.T), self.data.mask.shape)
-        selected = self.data.selections.current
-        chosen = np.isin(flat, selected) | (not len(selected))
-        return np.where(chosen, 0.9, 0.04).astype(np.float32)
+        sample, selected = self.shown[1], self.data.selections.current
+        flat = np.ravel_multi_index(tuple(sample.pixels.T), self.data.mask.shape)
+        chosen, rgb = (
+            np.isin(flat, selected) | (not len(selected)),
+            sample.rows[:, self._chosen()[2:]],
+        )
+        colors = np.where(chosen[:, None], _colors(rgb, rgb), np.uint8(200))
+        return {"color": to_hex(colors), "alpha": np.where(chosen, 0.9, 0.15).astype(np.float32)}
 
     def _drawn(self, event: Any) -> None:
         if self.shown is None or not event.final:

@@ -28,6 +28,8 @@ class Job:
     share: float | None = None
     """How much of the present computation is done, if that is known."""
     cancelled: bool = False
+    gentle: bool = False
+    """Whether it keeps to one core, which leaves the others to what the user waits for."""
 
 
 class Jobs:
@@ -103,7 +105,8 @@ def compute(*lazy: Any) -> tuple[Any, ...]:
         left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
         job.share = len(state["finished"]) / (len(state["finished"]) + left)
 
+    options: dict[str, Any] = {"scheduler": "sync"} if job.gentle else {}
     try:
-        return dask.compute(*lazy, callbacks=[(None, None, before_task, None, None)])
+        return dask.compute(*lazy, callbacks=[(None, None, before_task, None, None)], **options)
     finally:
         job.share = None

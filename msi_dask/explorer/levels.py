@@ -1,6 +1,6 @@
 """A segmentation at any level of its hierarchy, worked out from what is known of each segment."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -81,7 +81,8 @@ class Levels:
         if self._tree is not None and level >= self.deepest:
             return np.arange(len(self._sizes)), self._tree[3]
         if self._tree is not None:
-            return cut_table(*self._tree, **{"level" if self.rings else "n_clusters": level})
+            cut: dict[str, Any] = {"level" if self.rings else "n_clusters": level}
+            return cut_table(*self._tree, **cut)
         if level >= self.deepest:
             return np.arange(len(self._sizes)), None
         from scipy.cluster.hierarchy import cut_tree, linkage

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from bokeh import models
 
 from msi_dask.errors import InputError
 from msi_dask.explorer import parts
 from msi_dask.explorer.communities import Communities
 from msi_dask.explorer.jobs import compute
+from msi_dask.explorer.parts import models
 from msi_dask.explorer.sections import Window
 from msi_dask.explorer.stage import Stage, View
 from msi_dask.explorer.tissue import Picture

@@ -3,13 +3,14 @@
 import base64
 import importlib
 import io
+import time
 from typing import Any
 
 import numpy as np
-from bokeh import models
 
 from msi_dask.explorer import parts
 from msi_dask.explorer.data import Data
+from msi_dask.explorer.parts import models
 from msi_dask.explorer.stage import Deliver, Stage, View
 from msi_dask.plot.optical import read_optical
 
@@ -81,11 +82,11 @@ class Page:
         if not self.views:
             self.open("Browse")
         self._selection_changed()
-        stage.work("ahead", "Reading ahead", self._read_ahead)
+        stage.work("ahead", "Reading ahead", self._read_ahead, gentle=True)
 
     def _read_ahead(self) -> None:
-        assert self.stage.channels is not None
-        self.data.ion(self.stage.channels, self.stage.z)  # the first picture goes first
+        while any(not job.gentle for job in self.stage.jobs.running()):
+            time.sleep(0.5)  # the first picture goes first
         self.data.read_ahead(self.stage.z)
 
     def _wire_plots(self) -> None:
@@ -164,9 +165,9 @@ class Page:
 
     def _selection_bar(self) -> Any:
         stage, selections = self.stage, self.data.selections
-        self.count = parts.line(name="count", width=150)
-        label = models.TextInput(placeholder="Name", width=110, align="center")
-        self.recall = models.Select(options=[_RECALL], value=_RECALL, width=110, align="center")
+        self.count = parts.line(name="count", width=145)
+        label = models.TextInput(placeholder="Name", width=90, align="center")
+        self.recall = models.Select(options=[_RECALL], value=_RECALL, width=90, align="center")
 
         def recalled(name: str) -> None:
             if name in selections.named:

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bokeh import models
+import bokeh.models
 from bokeh.plotting import figure
+
+models: Any = bokeh.models  # its type stubs lack the widgets
 
 GREY, BLUE, ORANGE = "#8a8f98", "#0072b2", "#d55e00"
 PANEL_WIDTH = 400
@@ -23,7 +25,8 @@ def text(content: str = "", *, muted: bool = False, **options: Any) -> Any:
 def line(**options: Any) -> Any:
     """One line of text whose changes move nothing else."""
     clipped = {"white-space": "nowrap", "overflow": "hidden"} | options.pop("styles", {})
-    return text(height=18, styles=clipped, **{"align": "center"} | options)
+    options.setdefault("align", "center")
+    return text(height=18, styles=clipped, **options)
 
 
 def _sized(options: dict[str, Any]) -> dict[str, Any]:

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from bokeh import models
 
 from msi_dask.explorer import parts
 from msi_dask.explorer.embedding import embedded, spaces_of
 from msi_dask.explorer.jobs import compute
 from msi_dask.explorer.levels import Level, Levels
+from msi_dask.explorer.parts import models
 from msi_dask.explorer.sections import Window
 from msi_dask.explorer.spectrum import Curve
 from msi_dask.explorer.stage import Stage, View
@@ -77,9 +77,9 @@ class Segments(View):
         return picture._replace(caption=caption, focus=labels == segment)
 
     def _controls(self) -> Any:
-        stage, fixed = self.stage, {"width": 190, "height": 190}
-        ranges = {"x_range": (-1.05, 1.05), "y_range": (-1.05, 1.05)}
-        plot = parts.plot("disc", [], toolbar_location=None, min_border=0, **fixed, **ranges)
+        stage, span = self.stage, (-1.05, 1.05)
+        plot = parts.plot("disc", [], width=190, height=190, x_range=span, y_range=span)
+        plot.update(toolbar_location=None, min_border=0)
         plot.outline_line_color = None
         self.disc = models.ColumnDataSource({"image": []})
         plot.image_rgba("image", x=-1, y=-1, dw=2, dh=2, source=self.disc)
@@ -255,7 +255,7 @@ class Segments(View):
         labels, wanted = self.levels.labels.array, np.flatnonzero(self.level.lookup == self.segment)
 
         def find() -> np.ndarray:
-            return np.flatnonzero(compute(labels.variable.isin(wanted).data)[0])
+            return np.flatnonzero(compute(labels.isin(wanted).data)[0])
 
         self.stage.work("lasso", "Finding the pixels", find, self.stage.select)
 

@@ -4,10 +4,10 @@ import functools
 from typing import Any
 
 import numpy as np
-from bokeh import models
 
 from msi_dask.errors import InputError
 from msi_dask.explorer import parts
+from msi_dask.explorer.parts import models
 from msi_dask.explorer.sections import Window
 from msi_dask.explorer.spectrum import Curve
 from msi_dask.explorer.stage import Stage, View

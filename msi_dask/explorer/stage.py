@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from bokeh import models
 
 from msi_dask.explorer import parts
 from msi_dask.explorer.data import Data
 from msi_dask.explorer.jobs import Job, Jobs, explain
+from msi_dask.explorer.parts import models
 from msi_dask.explorer.sections import Window
 from msi_dask.explorer.selection import MODES
 from msi_dask.explorer.spectrum import Curve, SpectrumPane
@@ -114,9 +114,10 @@ class Stage:
         then: Callable[[Any], None] = lambda result: None,
         *,
         interrupt: bool = True,
+        gentle: bool = False,
     ) -> None:
         """Do ``work`` beside the page, and give its result to ``then`` on the page."""
-        self.jobs.start(kind, Job(title, work, then), interrupt=interrupt)
+        self.jobs.start(kind, Job(title, work, then, gentle=gentle), interrupt=interrupt)
         if not self._ticking:
             self._tick()
 
@@ -183,7 +184,7 @@ class Stage:
 
     def _tick(self) -> None:
         """Show the oldest job that has outlasted a blink, until there is none."""
-        running = sorted(self.jobs.running(), key=lambda job: job.started)
+        running = sorted(self.jobs.running(), key=lambda job: (job.share is None, job.started))
         slow = [job for job in running if time.monotonic() - job.started > _TICK / 2]
         share = slow[0].share if slow else None
         self.status.text = f"{slow[0].title}…{f' {share:.0%}' if share else ''}" if slow else ""

@@ -4,17 +4,17 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from bokeh import models
 
 from msi_dask.explorer import parts
 from msi_dask.explorer.data import Data
+from msi_dask.explorer.parts import models
 from msi_dask.explorer.sections import Window
 from msi_dask.kernels.viewing import inside_polygon
 from msi_dask.plot.colors import color_limits, to_hex, to_rgba
 
 _SIDE = 720
 _BINS = 64
-_VEIL = 0.3
+_VEIL = 0.22
 
 _READOUT = """
     const [i, j] = [Math.floor(cb_obj.y / pitch[0]), Math.floor(cb_obj.x / pitch[1])]

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from bokeh import models
 
 from msi_dask import engine
 from msi_dask.cube import is_centroid, make_cube
 from msi_dask.errors import InputError
 from msi_dask.explorer import parts
 from msi_dask.explorer.jobs import compute
+from msi_dask.explorer.parts import models
 from msi_dask.explorer.spectrum import Curve, SpectrumPane
 from msi_dask.explorer.stage import Stage, View
 from msi_dask.peaks.finding import survey

@@ -93,7 +93,7 @@ def draw_scale_bar(ax: Axes, array: xr.DataArray) -> None:
     left, right = ax.get_xlim()
     width = abs(right - left)  # in steps of x
     length, text = scale_bar(width, (array.attrs.get("pixel_size") or {}).get("x"))
-    below = {"xycoords": "axes fraction", "annotation_clip": False}
+    below: dict[str, Any] = {"xycoords": "axes fraction", "annotation_clip": False}
     ends = [0, length / width]
     ax.plot(ends, [-0.03] * 2, "k", lw=2.5, solid_capstyle="butt", transform=ax.transAxes)
     ax.lines[-1].set_clip_on(False)

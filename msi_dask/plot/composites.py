@@ -52,7 +52,7 @@ def composite(
     clip, sections, size
         As in `image`.
     """
-    cubes = [as_channels(part) for part in (data if isinstance(data, list | tuple) else [data])]
+    cubes = [as_channels(part) for part in (data if isinstance(data, Sequence) else [data])]
     names = [name for cube in cubes for name in channel_names(cube)]
     lights = to_bytes(CHANNELS.get(len(names), ()) if colors is None else colors)
     if not names or len(lights) != len(names):

@@ -79,7 +79,9 @@ def network(graph: Any, *, n_labels: int = 12, ax: Axes | None = None) -> Figure
     faint = min(0.6, 8 / np.sqrt(len(lines) + 1))
     ax.add_collection(LineCollection(lines, colors="0.45", linewidths=0.5, alpha=faint, zorder=1))
     area, colors = min(90, 5000 / len(nodes)), palette(group.max() + 1)[group] / 255
-    ax.scatter(*places.T, area, colors, edgecolors="white", linewidths=0.5, zorder=2)
+    ax.scatter(
+        places[:, 0], places[:, 1], area, colors, edgecolors="white", linewidths=0.5, zorder=2
+    )
     labels, counts = np.unique(group, return_counts=True)
     for label in labels[np.argsort(-counts, kind="stable")[: check_int("n_labels", n_labels, 0)]]:
         hub = nodes[np.where(group == label, degree, -1).argmax()]

@@ -28,8 +28,8 @@ def network_layout(graph: Any) -> np.ndarray:
 def tree_layout(parent: np.ndarray) -> np.ndarray:
     """Places across the page: leaves at 0, 1, …, and a parent between its children."""
     children: list[list[int]] = [[] for _ in parent]
-    for node in np.flatnonzero(parent >= 0):
-        children[parent[node]].append(int(node))
+    for node in np.flatnonzero(parent >= 0).tolist():
+        children[parent[node]].append(node)
     order, pending = [], np.flatnonzero(parent < 0).tolist()[::-1]
     while pending:
         order.append(pending.pop())

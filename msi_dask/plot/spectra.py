@@ -107,7 +107,7 @@ def draw_spectrum(
     x, y = points(span)
     if span is not None and centroid:  # a stick beyond the edge must not set the height
         y = np.where(_within(x, span), y, 0)
-    (line,) = ax.plot(x, y, **{"lw": 0.8} | style)
+    (line,) = ax.plot(x, y, lw=0.8, **style)
     ax.callbacks.connect("xlim_changed", lambda ax: line.set_data(*points(sorted(ax.get_xlim()))))
     if span is not None:
         ax.set_xlim(span)

@@ -97,8 +97,9 @@ def test_viridis_is_even_and_the_rainbow_is_not():
 @pytest.mark.parametrize("kind", DEFICIENCIES)
 def test_the_palette_stays_distinct_with_colour_blindness(kind):
     np.testing.assert_allclose(as_seen(np.full(3, 0.4), kind), 0.4, atol=1e-4)
-    seen = as_seen(colors.palette(12) / 255, kind)
-    assert difference(seen[:, None], seen)[np.triu_indices(12, 1)].min() > 8
+    for n, least in ((8, 10), (20, 6)):
+        seen = as_seen(colors.palette(n) / 255, kind)
+        assert difference(seen[:, None], seen)[np.triu_indices(n, 1)].min() > least
 
 
 def test_more_colours_only_append():
