@@ -168,7 +168,9 @@ def _among(rows: Array, centre: Array, around: Array, weights: Array, setting: S
     for band in range(len(real)):
         a, b, _, y = _band(samples, real[band], imag[band], hop)
         power = (pool(a * scale) / unit) ** 2 + (pool(b * scale) / unit) ** 2
-        total += xp.maximum(1 - mask(y[centre], power, pool(y), penalty), 0)
+        # Unlike the paper, hold |ỹ − 1| to the 1 that a peak can reach. Ratios of noise have no
+        # bound, and one of them would otherwise lift the penalty off all its neighbours.
+        total += xp.maximum(1 - mask(y[centre], power, xp.minimum(pool(y), 2), penalty), 0)
     return total
 
 

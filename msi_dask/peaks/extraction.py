@@ -18,6 +18,7 @@ from msi_dask.preprocess.width import bin_widths, peak_widths
 __all__ = ["extract_peaks", "fit_peaks", "ion_image"]
 
 _FITTED = ("height", "area")
+_FIT_TILE, _FIT_TILE_VALUES = 256, 2**22  # many spectra share the cost of a step of the fit
 
 
 def extract_peaks(
@@ -136,6 +137,7 @@ def _measure(
     check_options(intensity, ["shape"] if intensity in _FITTED else [], shape=shape)
     if intensity in _FITTED:
         _check_fit(cube, shape := shape or "gaussian")
+    tile = min(_FIT_TILE, _FIT_TILE_VALUES // cube.shape[3])
     if isinstance(windows, Windows):
         low, high = int(windows.start.min()), int(max(windows.stop.max(), windows.apex.max() + 1))
         if 2 * (high - low) <= cube.shape[3]:
@@ -143,7 +145,9 @@ def _measure(
             windows = Windows(*(bins - low for bins in windows))
     if intensity in _FITTED:
         bins = windows.start, windows.stop
-        return engine.map_pixels(cube, fitting.fitted, *bins, shape, intensity, axis=axis, tile=256)
+        return engine.map_pixels(
+            cube, fitting.fitted, *bins, shape, intensity, axis=axis, tile=tile
+        )
     if intensity == "apex":
         windows = (
             _apexes(windows) if isinstance(windows, Windows) else engine.later(_apexes, windows)

@@ -37,7 +37,7 @@ class _Method(NamedTuple):
 
 _FRAME_OPTIONS = ("penalty", "window", "radius", "weights")
 _FRAMES = {"gabor": frames.gabor_frame, "wavelet": frames.wavelet_frame}
-_NEIGHBOUR_TILE = 64  # neighbours shared within a tile are transformed once
+_TILE_VALUES = 2**23  # neighbours shared within a tile are transformed once
 
 METHODS = {
     "matched_filter": _Method(picking.matched_filter, ("height",), 4.0, "both"),
@@ -121,9 +121,8 @@ class Picker:
             "mean": np.ones(len(far)),
             "disc": (far <= 1).astype(float),
         }.get(str(self.weights))
-        return engine.map_neighbours(
-            cube, kernel, weights, setting, offsets=offsets, tile=_NEIGHBOUR_TILE
-        )
+        tile = min(max(_TILE_VALUES // (len(offsets) * cube.shape[3]), 1), 64)
+        return engine.map_neighbours(cube, kernel, weights, setting, offsets=offsets, tile=tile)
 
 
 def fit_penalty(setting: Setting, mean: np.ndarray, n_peaks: int | None) -> Setting:

@@ -97,6 +97,17 @@ def test_noise_gives_no_flood_of_peaks(rate):
         assert len(found) - len(true) <= 5  # of 500 peak widths
 
 
+def test_a_small_region_stands_out_from_stray_spikes():
+    rng, bins = np.random.default_rng(0), np.arange(4000)
+    values = rng.uniform(20, 60, (1, 10, 10, 1)) * gaussian(
+        bins, rng.uniform(0, 4000, (10, 10, 1)), 2
+    )
+    values += 900 * sum(gaussian(bins, at, 2) for at in (500, 1500, 2500))
+    values[0, :2, :2] += 400 * gaussian(bins, 3500, 2)
+    found = md.find_peaks(cubes.cube_of(values.astype(np.float32)))
+    np.testing.assert_allclose(found.mz, [600, 1600, 2600, 3600], atol=0.5)
+
+
 def test_the_lattice_hits_every_small_square():
     cube = cubes.cube_of(np.zeros((3, 90, 90, 1), np.float32))
     lattice, every = _lattice(cube, None)
