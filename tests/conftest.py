@@ -7,6 +7,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+import msi_dask as md
 from tests.gpu import standin
 
 pytest.register_assert_rewrite("tests.contract", "tests.cubes")
@@ -55,3 +56,19 @@ def gpu():
     """A real GPU where there is one, and the stand-in for CuPy elsewhere."""
     with contextlib.nullcontext() if standin.has_real_gpu() else standin.installed():
         yield
+
+
+@pytest.fixture(scope="session")
+def tissue():
+    return md.simulate((30, 40), n_classes=3, n_peaks=12, n_bins=600, contrast=0.6)
+
+
+@pytest.fixture(scope="session")
+def raw_file(tissue, tmp_path_factory):
+    return md.export(tissue["intensity"], tmp_path_factory.mktemp("raw") / "tissue.imzML")
+
+
+@pytest.fixture(scope="session")
+def labels_on_threads(raw_file, tmp_path_factory):
+    """What every other way to run the main job on `raw_file` must give."""
+    return md.run(raw_file, tmp_path_factory.mktemp("threads"), n_clusters=3)["labels"].values

@@ -21,6 +21,7 @@ def cluster(
     scheduler: Any = None,
     *,
     workers: int | None = None,
+    threads: int | None = None,
     memory: int | str | None = None,
     gpu: bool = False,
     host: str = "127.0.0.1",
@@ -40,6 +41,8 @@ def cluster(
     workers
         Processes to start: by default one per four cores, or one per GPU. With ``scheduler``,
         how many workers to wait for.
+    threads
+        The most for each worker. By default the cores are shared out.
     memory
         For all workers together, such as ``"8GB"``. By default half of this machine's.
     gpu
@@ -51,17 +54,19 @@ def cluster(
     security
         TLS certificates. By default those of Dask's configuration are used.
     """
-    if workers is not None:
-        check_int("workers", workers)
-    if scheduler is not None and memory is not None:
-        raise InputError("memory is for a cluster started here. Set it on the workers instead.")
+    for name, count in {"workers": workers, "threads": threads}.items():
+        check_int(name, 1 if count is None else count)
+    if scheduler is not None and (memory, threads) != (None, None):
+        raise InputError("Memory and threads of a running cluster are set on its workers.")
     with contextlib.ExitStack() as stack:
         if scheduler is None:
             options = {"host": host, "security": security, "silence_logs": logging.ERROR}
             options |= {"dashboard_address": f"{host}:{dashboard or 0}"}
             options |= {"scheduler_kwargs": {"dashboard": dashboard is not None}}
-            scheduler = stack.enter_context(_start(workers, total_memory(memory), gpu, options))
-        client = stack.enter_context(_connect(scheduler, security))
+            started = _start(workers, threads, total_memory(memory), gpu, options)
+            scheduler = stack.enter_context(started)
+        client = _connect(scheduler, security)
+        stack.callback(client.close)
         if len(client.nthreads()) < (workers or 1):
             logging.getLogger("msi_dask").warning("Waiting for workers to join the cluster.")
             client.wait_for_workers(workers or 1)
@@ -86,7 +91,9 @@ class _Client(Client):
                 owned.close()
 
 
-def _start(workers: int | None, memory: int, gpu: bool, options: dict[str, Any]) -> LocalCluster:
+def _start(
+    workers: int | None, threads: int | None, memory: int, gpu: bool, options: dict[str, Any]
+) -> LocalCluster:
     kind = LocalCluster
     if gpu:
         if problem := gpu_problem():
@@ -94,7 +101,8 @@ def _start(workers: int | None, memory: int, gpu: bool, options: dict[str, Any])
         kind = require("dask_cuda", "gpu").LocalCUDACluster
         workers = workers or require("dask_cuda.utils", "gpu").get_n_gpus()
     workers = workers or max(CPU_COUNT // 4, 1)
-    threads = fit_budget(memory // workers, 1 if gpu else max(CPU_COUNT // workers, 1)).threads
+    threads = threads or (1 if gpu else max(CPU_COUNT // workers, 1))
+    threads = fit_budget(memory // workers, threads).threads
     log_choice("Workers × threads", f"{workers} × {threads}")
     return kind(
         n_workers=workers, threads_per_worker=threads, memory_limit=memory // workers, **options

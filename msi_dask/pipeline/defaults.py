@@ -66,7 +66,7 @@ def _features() -> tuple[Step, ...]:
     return (
         Step("transform", {"method": "sqrt"}),
         Step("pca", {"scale": "standard"}),
-        Step("fastmap", {"radius": _RADIUS}),
+        Step("denoise", {"method": "bilateral", "radius": _RADIUS}),
     )
 
 
@@ -88,5 +88,8 @@ def _with_clusters(step: Step, cube: xr.DataArray, n_clusters: int | None) -> St
 
 def _with_radius(steps: list[Step], radius: int) -> list[Step]:
     if radius and not any("radius" in step.parameters for step in steps):
-        raise InputError("No stage of the recipe takes a radius. Add fastmap, or leave it out.")
+        raise InputError(
+            "No stage of the recipe takes a radius. Add denoise or fastmap, or leave it out."
+        )
+    steps = [step for step in steps if radius or step.stage != "denoise"]
     return [step.given(radius=radius) if "radius" in step.parameters else step for step in steps]

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import json
 import shutil
 from collections.abc import Callable, Iterator
@@ -17,10 +18,11 @@ from msi_dask.io.store.claims import claimed
 from msi_dask.io.store.places import place_of
 from msi_dask.io.store.reading import open_store
 from msi_dask.io.store.writing import save
+from msi_dask.pipeline.recipe import as_recipe
 
 RESULTS = ("result.zarr", "peaks.csv", "segments.png", "recipe.toml", "report.html")
 
-_WORK, _CLAIMS = ".checkpoints", "claims"
+_WORK, _CLAIMS, _RECIPE = ".checkpoints", "claims", "recipe.toml"
 _CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -50,9 +52,8 @@ class RunFolder:
 
     def check_recipe_is_kept(self, given: Path | None) -> None:
         """Refuse to write over a recipe.toml that was edited, unless this run follows it."""
-        ours, written = self.path / "recipe.toml", self.work / "recipe.toml"
-        edited = ours.exists() and not (written.exists() and _same(ours, written))
-        if edited and not (given and given.samefile(ours)):
+        ours = self.path / _RECIPE
+        if self._recipe_is_edited() and not (given and given.samefile(ours)):
             raise InputError(
                 f"{ours} was edited, and this run would replace it. Pass it as the recipe, "
                 "or move it away."
@@ -60,15 +61,26 @@ class RunFolder:
 
     def publish(self) -> None:
         """Move the drafts into place. Old and new results never lie side by side."""
+        draft, ours = self.drafts / _RECIPE, self.path / _RECIPE
+        shutil.copyfile(draft, self.drafts / "written")
+        if self._recipe_is_edited():  # the user's comments stay, in it or beside it
+            alike = as_recipe(ours).spelt_out() == as_recipe(draft)
+            shutil.copyfile(ours, draft if alike else _unused(self.path, "recipe-edited-{}.toml"))
         for name in reversed(RESULTS):
             if (self.path / name).exists():
                 (self.path / name).rename(self.drafts / f"old-{name}")
-        shutil.copyfile(self.drafts / "recipe.toml", self.work / "recipe.toml")
+        (self.drafts / "written").replace(self.work / _RECIPE)
         for name in RESULTS:
             (self.drafts / name).rename(self.path / name)
         for folder in self.work.iterdir():
             if folder.is_dir() and folder not in self._used:
                 shutil.rmtree(folder)
+
+    def _recipe_is_edited(self) -> bool:
+        ours, written = self.path / _RECIPE, self.work / _RECIPE
+        return ours.exists() and not (
+            written.exists() and ours.read_bytes() == written.read_bytes()
+        )
 
 
 @contextlib.contextmanager
@@ -94,5 +106,6 @@ def run_folder(path: Path, inputs: list[Path]) -> Iterator[RunFolder]:
             yield folder
 
 
-def _same(one: Path, other: Path) -> bool:
-    return one.read_bytes() == other.read_bytes()
+def _unused(folder: Path, pattern: str) -> Path:
+    paths = (folder / pattern.format(number) for number in itertools.count(1))
+    return next(path for path in paths if not path.exists())

@@ -45,7 +45,7 @@ def _open(inputs: Inputs, recipe: Recipe) -> Opened:
     cubes = [_spectra(part) for part in (found if isinstance(found, list) else [found])]
     files = [file for cube in cubes for file in _files(cube)]
     cube = (recipe.combine or Step("stack"))(cubes) if len(cubes) > 1 else cubes[0]
-    names = [os.fspath(path) for path in paths]
+    names = [str(Path(path).resolve() if Path(path).exists() else path) for path in paths]
     steps = [step.as_table() for step in (recipe.open, recipe.combine) if step]
     return Opened(cube, names, files, [steps, [_stamp(name) for name in (*names, *files)]])
 

@@ -50,11 +50,19 @@ class Step:
         return dict(list(inspect.signature(self.function).parameters.items())[1:])
 
     def __call__(self, source: Any, **more: Any) -> Any:
-        return self.function(source, **(self.options | more))
+        options = self.options | more
+        for name, parameter in self.parameters.items():
+            needed = parameter.default is parameter.empty and parameter.kind < parameter.VAR_KEYWORD
+            if needed and name not in options:
+                raise InputError(f"{self.stage} needs the option {name}. Add it to the recipe.")
+        return self.function(source, **options)
 
     def cube_from(self, cube: xr.DataArray) -> xr.DataArray:
-        """What this step passes on to the next."""
-        return passed_on(self(cube), self.stage)
+        """The spectra that this step of the cleaning passes on to the next."""
+        cube = passed_on(self(cube), self.stage)
+        if "mz" not in cube.dims:
+            raise InputError(f"[[clean]] works on spectra. Move {self.stage} to [[features]].")
+        return cube
 
     def given(self, **options: Any) -> "Step":
         return Step(self.stage, self.options | options)

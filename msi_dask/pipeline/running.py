@@ -143,6 +143,7 @@ class _Run:
 
 _TITLES = {
     "pca": "Principal components",
+    "denoise": "Denoising",
     "fastmap": "FastMap",
     "kmeans": "Segmenting",
     "group_ions": "Grouping ions",

@@ -1,0 +1,148 @@
+"""Data sets of any size that cost little to keep: each voxel reuses a spectrum of its class."""
+
+import contextlib
+import functools
+import os
+import shutil
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+import xarray as xr
+
+import msi_dask as md
+from msi_dask import engine
+from msi_dask.io.export import imzml_text
+from msi_dask.kernels.hashing import position_keys
+from msi_dask.simulation.source import LabelSource
+
+N_CLASSES, N_BINS, PER_CLASS = 6, 7680, 500
+
+
+class Pool(NamedTuple):
+    """Simulated raw spectra in a ``.npy`` file, class after class."""
+
+    path: Path
+    mz: np.ndarray
+
+
+def make_pool(folder: Path) -> Pool:
+    classes = np.repeat(np.arange(N_CLASSES)[:, None], PER_CLASS, axis=1)
+    cube = md.simulate(anatomy=classes, n_bins=N_BINS, n_peaks=30, ion_noise=0.6)["intensity"]
+    np.save(folder / "pool.npy", cube.values.reshape(-1, N_BINS))
+    return Pool(folder / "pool.npy", cube["mz"].values)
+
+
+def anatomy(shape: tuple[int, ...]) -> np.ndarray:
+    tissue = md.simulate(shape, anatomy="rectangle", n_classes=N_CLASSES, representation="centroid")
+    return tissue["labels"].values.astype(np.int8)
+
+
+def lazy_cube(pool: Pool, labels: np.ndarray) -> xr.DataArray:
+    source, attrs = _PoolSource(pool.path, LabelSource(labels)), {"representation": "profile"}
+    return engine.source_cube(source, pool.mz, labels >= 0, attrs=attrs)
+
+
+def write_imzml(pool: Pool, labels: np.ndarray, path: Path) -> Path:
+    """A real header for every voxel, whose offsets point into an ``.ibd`` of the pool alone."""
+    identifier, at = uuid.uuid4(), np.argwhere(labels >= 0)
+    head = identifier.bytes + pool.mz.tobytes()
+    path.with_suffix(".ibd").write_bytes(head + np.load(pool.path).tobytes())
+    offsets = len(head) + 4 * N_BINS * _picks(labels[labels >= 0], at.T)
+    types, positions = (np.dtype("f8"), np.dtype("f4")), [[side] for side in labels.shape]
+    attrs = {"representation": "profile"}
+    facts = imzml_text.Facts(identifier, "continuous", types, positions, len(at), attrs)
+    spectra = (
+        imzml_text.Spectrum(z, y, x, N_BINS, 16, offset)
+        for z, y, x, offset in zip(*(at + 1).T.tolist(), offsets.tolist(), strict=True)
+    )
+    with path.open("wb") as header:
+        header.write(imzml_text.head(facts, "0" * 40))
+        header.writelines(imzml_text.spectra(facts, spectra))
+        header.write(imzml_text.TAIL)
+    return path
+
+
+def _picks(labels: np.ndarray, positions: Any) -> np.ndarray:
+    return labels.astype(int) * PER_CLASS + (position_keys(*positions, 7) % PER_CLASS).astype(int)
+
+
+@dataclass
+class _PoolSource(engine.Source):
+    path: Path
+    labels: LabelSource
+
+    def reader(self, region: engine.Region) -> engine.Reader:
+        return _PoolReader(self.path, self.labels.reader(region), region)
+
+
+@dataclass
+class _PoolReader:
+    path: Path
+    labels: engine.Reader
+    region: engine.Region
+
+    @contextlib.contextmanager
+    def open(self, pixels: np.ndarray) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        shape = [side.stop - side.start for side in self.region]
+        local = np.unravel_index(pixels, shape)
+        positions = [at + side.start for at, side in zip(local, self.region, strict=True)]
+        picks = np.zeros(np.prod(shape), int)
+        with self.labels.open(pixels) as read:
+            picks[pixels] = _picks(read(pixels).ravel(), positions)
+        pool = _loaded(self.path)
+        yield lambda wanted: pool[picks[wanted]]
+
+
+_loaded = functools.cache(np.load)
+
+
+class Outcome(NamedTuple):
+    seconds: float
+    adjusted_rand: float
+    tasks: int
+    scheduler_seconds: float
+    """CPU time of the thread that runs the scheduler and the client's connection."""
+    memory: np.ndarray
+    """GB of the fullest worker, ten times a second."""
+    client_gigabytes: float
+
+
+def run_on_workers(data: Callable[[], Any], truth: np.ndarray, out: Path, workers: int) -> Outcome:
+    """The whole main job on single-threaded workers of 2 GB each, which have run once before."""
+    with md.cluster(workers=workers, memory=workers * 2 * 10**9, threads=1) as client:
+        _remove(out)
+        md.run(md.simulate((12, 24, 24), n_bins=N_BINS)["intensity"], out)
+        _remove(out)
+        pids = client.run(os.getpid)
+        family = [psutil.Process(), *map(psutil.Process, pids.values())]
+        samples, done = [], threading.Event()
+
+        def watch() -> None:
+            while not done.wait(0.1):
+                samples.append([member.memory_info().rss / 1e9 for member in family])
+
+        tasks, busy = client.cluster.scheduler.n_tasks, client.run_on_scheduler(time.thread_time)
+        threading.Thread(target=watch, daemon=True).start()
+        start = time.perf_counter()
+        labels = md.run(data(), out, n_clusters=N_CLASSES)["labels"]
+        seconds = time.perf_counter() - start
+        done.set()
+        tasks = client.cluster.scheduler.n_tasks - tasks
+        busy = client.run_on_scheduler(time.thread_time) - busy
+        if client.run(os.getpid) != pids:
+            raise RuntimeError("A worker was restarted.")
+        score = float(md.compare_labels(labels, truth)["adjusted_rand"])
+    _remove(out)
+    memory = np.array(samples)
+    return Outcome(seconds, score, tasks, busy, memory[:, 1:].max(axis=1), memory[:, 0].max())
+
+
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)

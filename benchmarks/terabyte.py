@@ -1,0 +1,39 @@
+"""One terabyte of raw spectra through the main job, on two workers of 2 GB."""
+
+import pickle
+import time
+
+import numpy as np
+
+import msi_dask as md
+from benchmarks.harness import Bench
+from benchmarks.large_data import N_BINS, anatomy, lazy_cube, make_pool, run_on_workers
+from msi_dask.peaks.summary import totals
+
+
+def measure(bench: Bench) -> None:
+    pool, truth = make_pool(bench.folder), anatomy(bench.size((128, 504, 505), (10, 20, 20)))
+
+    start = time.perf_counter()
+    clean = md.normalize(md.remove_baseline(md.smooth(lazy_cube(pool, truth), window=5), window=61))
+    graph = dict(totals(md.extract_peaks(clean, pool.mz[::256], ppm=500)).dask)
+    size, building = len(pickle.dumps(graph)), time.perf_counter() - start
+    n_tasks = len(graph)
+    del graph, clean
+
+    run = run_on_workers(lambda: lazy_cube(pool, truth), truth, bench.folder / "terabyte", 2)
+    fifths = ", ".join(f"{part.max(initial=0):.2f}" for part in np.array_split(run.memory, 5))
+    figures = {
+        "Spectra": truth.size,
+        "GB as float32": truth.size * N_BINS * 4e-9,
+        "Seconds for the whole job": run.seconds,
+        "Tasks in the whole job": run.tasks,
+        "Tasks in the graph of the pass over all spectra": n_tasks,
+        "MB of that graph": size / 1e6,
+        "Seconds to build it": building,
+        "GB of the fullest worker, in each fifth of the time": fifths,
+        "GB of the client with the scheduler": run.client_gigabytes,
+    }
+    bench.table([{"": name, "Measured": value} for name, value in figures.items()])
+    bench.target("Planted regions, adjusted Rand index", run.adjusted_rand, at_least=0.95)
+    bench.target("Memory of a worker", run.memory.max(), at_most=2, unit="GB")

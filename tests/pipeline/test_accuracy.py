@@ -1,0 +1,38 @@
+"""The main job, with nothing but the number of segments given, on data with known answers."""
+
+import numpy as np
+import pytest
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
+
+import msi_dask as md
+from tests import cubes
+
+
+def test_bladder_has_its_wall_and_its_lining(unpack, tmp_path):
+    result = md.run(unpack("tissue/bladder"), tmp_path, n_clusters=6)
+    correlation, segments = result["marker_correlation"], []
+    for mz in (741.531, 798.541):
+        ion = correlation.sel(mz=mz, method="nearest")
+        segments.append(int(ion.values.argmax()))
+        assert (correlation[segments[-1]] > ion.max()).sum() < 4  # so the report shows it
+        assert ion.max() > 0.6
+    assert segments[0] != segments[1]
+
+
+def test_bacteria_fall_into_their_species(unpack, tmp_path):
+    labels = md.run(unpack("spectra/bacteria"), tmp_path, n_clusters=4, radius=0)["labels"]
+    species = np.broadcast_to(np.arange(4)[:, None], labels.shape)  # one to a row
+    assert adjusted_rand_score(species.ravel(), labels.values.ravel()) >= 0.95
+
+
+@pytest.mark.parametrize("shape", [(192, 192), (8, 96, 96)], ids=["2d", "3d"])
+def test_neighbours_recover_tissue_that_single_pixels_do_not(shape, tmp_path):
+    tissue = md.simulate(shape, contrast=0.2, ion_noise=0.7, gain=0.3, n_bins=2000, peak_width=4)
+    result = md.run(tissue["intensity"], tmp_path, n_clusters=6)
+    truth = cubes.rows_of(tissue["labels"])
+    alone = KMeans(6, n_init=3, random_state=0).fit_predict(cubes.rows_of(result["scores"]))
+    assert adjusted_rand_score(truth, alone) < 0.6
+    assert adjusted_rand_score(truth, cubes.rows_of(result["labels"])) >= 0.95
+    misses = np.abs(tissue["peak_mz"].values[:, None] - result["mz"].values).min(axis=1)
+    assert (misses < tissue["peak_width"].values / 2).mean() >= 0.95

@@ -1,0 +1,70 @@
+import tomllib
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import msi_dask as md
+from msi_dask.pipeline.recipe import as_recipe
+from tests import cubes
+
+TEXT = '# µ\n[[clean]]\nstage = "smooth"\nwindow = 7\n\n[open]\npixel_size = {x = 2.5, y = 5}\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_recipes_read_alike_however_they_were_saved(encoding, newline, tmp_path):
+    (tmp_path / "r.toml").write_text(TEXT, encoding, newline=newline)
+    assert as_recipe(tmp_path / "r.toml") == as_recipe(tomllib.loads(TEXT))
+
+
+def test_recipes_survive_writing():
+    recipe = as_recipe(tomllib.loads(TEXT) | {"features": [], "peaks": {"snr": np.float32(2)}})
+    assert as_recipe(tomllib.loads(recipe.to_toml())) == recipe
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[peaks]\nsnr = 2,5", "decimal points"),
+        ("[peaks]\nmethod = “omp”", "straight quotes"),
+        ("[peak]", "Did you mean 'peaks'"),
+        ("[peaks]\nnpeaks = 3", "Did you mean 'n_peaks'"),
+        ('[[clean]]\nstage = "smoth"', "Did you mean 'smooth'"),
+        ('[[clean]]\nstage = "save"', "unknown stage"),
+        ("[[clean]]\nwindow = 3", "needs a line"),
+        ('[[clean]]\nstage = "pca"', "on spectra"),
+        ('[[clean]]\nstage = "tic_image"', "no cube"),
+        ('[[clean]]\nstage = "recalibrate"', "needs the option"),
+        ('[segment]\nstage = "pca"', "gives no labels"),
+        ("segment = 3", r"write segment as \[segment\]"),
+        ("format = 2", "Update msi_dask"),
+        ("[peaks]\n[extract]\npeaks = [510.0]", "Keep one"),
+    ],
+)
+def test_mistakes_are_named(text, cause, tmp_path):
+    (tmp_path / "r.toml").write_text(text, "utf-8")
+    with pytest.raises(md.InputError, match=cause):
+        md.run(cubes.spectra(), tmp_path / "out", recipe=tmp_path / "r.toml")
+
+
+def test_preview_shows_the_chosen_spectra():
+    cube, recipe = cubes.spectra().chunk({"x": 5}), {"clean": [{"stage": "normalize"}]}
+    shown = md.preview(cube, recipe, pixels=[(12, 13), (9, 8)])
+    expected = np.array([cube.sel(z=1, y=12, x=13), cube.sel(z=1, y=9, x=8)])
+    np.testing.assert_array_equal(shown["before"], expected)
+    np.testing.assert_allclose(shown["after"], expected / expected.sum(1, keepdims=True), 1e-5)
+    assert shown["x"].values.tolist() == [13, 8]
+    assert md.preview(cube, pixels=4).sizes["pixel"] == 4
+    with pytest.raises(md.InputError, match="no spectrum at"):
+        md.preview(cube, pixels=[(3, 2)])
+
+
+def test_a_saved_model_applies_to_other_data(tmp_path):
+    cube = cubes.table()
+    model = md.save(md.kmeans(cube, n_clusters=3), tmp_path / "model.zarr")
+    part = cube.isel(y=slice(5, None))
+    expected = model["labels"].isel(y=slice(5, None)).compute()
+    xr.testing.assert_equal(md.apply(model, part)["labels"].compute(), expected)
+    with pytest.raises(md.InputError, match="not a fitted model"):
+        md.apply(cube, model)
