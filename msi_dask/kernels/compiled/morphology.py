@@ -3,6 +3,8 @@
 Only whole slices and ``a if a < b else b`` are vectorised; ``min`` is six times slower.
 """
 
+from typing import Any
+
 import numpy as np
 
 from msi_dask.kernels.compiled.medians import running_median
@@ -60,7 +62,7 @@ def _slide(
             x, other = spare[0], spare[1]
             length = len(reflected(rows[r], start - reach, stop + reach, x))
             for side in range(sides):
-                span = 1
+                span: Any = np.intp(1)  # a literal would compile the pass twice
                 while span < size:
                     wider = min(4 * span, size)
                     length -= wider - span
