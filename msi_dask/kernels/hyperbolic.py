@@ -1,5 +1,6 @@
 """The grid of the hierarchical hyperbolic SOM, and its search (Wüllems 2020, §5.2–5.3)."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -56,8 +57,7 @@ def best_units(rows: Array, prototypes: Array, starts: Array, parents: Array, be
     squares, each = squared_distances(rows, prototypes), xp.arange(len(rows))[:, None]
     followed, found = xp.zeros(squares.shape, bool), []
     followed[:, 0] = True
-    edges = starts.tolist()
-    for first, last in zip(edges[1:-1], edges[2:], strict=True):
+    for first, last in itertools.pairwise(starts.tolist()[1:]):
         reached = followed[:, parents[first:last, 0]] | followed[:, parents[first:last, 1]]
         best = xp.argsort(xp.where(reached, squares[:, first:last], np.inf), axis=1)[:, :beam]
         followed[each, first + best] = reached[each, best]

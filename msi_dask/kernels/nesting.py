@@ -81,7 +81,7 @@ class Masks:
         return np.flatnonzero(np.unpackbits(self._bits[index]))
 
     def add(self, pixels: np.ndarray, least: int) -> bool:
-        """Keep a region unless the larger of it and another exceeds their overlap by < ``least``."""
+        """Keep a region if it differs from every other by ``least`` pixels (Race 2016, 4.3)."""
         mask = np.zeros(self._n_pixels, bool)
         mask[pixels] = True
         bits, sizes = np.packbits(mask), self._sizes[: self._count]
@@ -98,7 +98,8 @@ def nested_regions(
     rows: np.ndarray, threshold: float, least: int, depth: int, most: int, seed: int
 ) -> tuple[list[Region], np.ndarray]:
     """Up to ``most`` regions, level by level, and the ion groups found in each."""
-    regions, level, groups = [Region(-1, np.empty(0, np.intp), -1.0, True)], [0], []
+    regions, level = [Region(-1, np.empty(0, np.intp), -1.0, True)], [0]
+    groups: list[np.ndarray] = []
     masks, rng = Masks(len(rows), most), np.random.default_rng(seed)
     masks.add(np.arange(len(rows)), least)
     while len(groups) < len(regions) < most and level[node := len(groups)] < depth:

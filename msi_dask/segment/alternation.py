@@ -18,7 +18,7 @@ _MOST_ROUNDS = 100
 
 
 class Method(NamedTuple):
-    count: Callable[[Array, Any], tuple[Array, ...]]
+    totals: Callable[[Array, Any], tuple[Array, ...]]
     """From rows and a model to sums over them. The first are the segments' sizes."""
     update: Callable[[Any, tuple[np.ndarray, ...]], tuple[Any, float]]
     """From a model and its sums to the next model, and the objective of the first."""
@@ -40,7 +40,7 @@ def converge(rows: np.ndarray, model: Any, method: Method) -> State:
     """Rounds on rows that are in memory."""
     state = State(model, model, np.empty(0), (), False, False)
     while not state.done and len(state.objective) < _MOST_ROUNDS:
-        state = _advance(method, state, method.count(rows, state.model))
+        state = _advance(method, state, method.totals(rows, state.model))
     return state
 
 
@@ -52,7 +52,7 @@ def handed_over(state: State, complete: bool) -> State:
 def refine(cube: xr.DataArray, state: Delayed, method: Method, passes: int, tile: int) -> Delayed:
     advance = functools.partial(_advance, method)
     return engine.iterate(
-        cube, state, _count, add_each, advance, method.count, passes=passes, tile=tile
+        cube, state, _count, add_each, advance, method.totals, passes=passes, tile=tile
     )
 
 
@@ -80,7 +80,7 @@ def fitted_model(
 
     ``variables`` gives the dims, where ``"channel"`` stands for the cube's last.
     """
-    found = engine.later(_described, state, describe, variables, sizes["iteration"])
+    found: Any = engine.later(_described, state, describe, variables, sizes["iteration"])
     channels = fitted_channels(channel_axis(cube))
     sizes, arrays = sizes | {"channel": channels.size}, {}
     common = {"sizes": ("segment",), "convergence": ("iteration",), "converged": ()}

@@ -114,10 +114,7 @@ def pixel_colors(
 
 def _view(rotation: float | None, focus: Any) -> tuple[float, tuple[float, ...]]:
     focus = (0.0, 0.0) if focus is None else focus
-    if (
-        np.shape(focus) != (2,)
-        or np.hypot(*(check_number("focus", at, -1, 1) for at in focus)) >= 1
-    ):
+    if np.shape(focus) != (2,) or sum(check_number("focus", at, -1, 1) ** 2 for at in focus) >= 1:
         raise InputError(f"focus must be a point (x, y) inside the unit disc; got {focus!r}.")
     return check_number("rotation", rotation or 0, -360, 360), tuple(focus)
 
@@ -126,7 +123,7 @@ def _has_places(found: Any) -> bool:
     return isinstance(found, xr.Dataset) and "position" in found and "leaf" in found
 
 
-def _prototypes(maps: list[Any], cube: Any, method: str, seed: int) -> Sequence[np.ndarray]:
+def _prototypes(maps: list[Any], cube: Any, method: str, seed: int) -> Any:
     """A row for each segment of each map; NaN if it has no pixels."""
     if cube is None:
         if not all(isinstance(found, xr.Dataset) and "centers" in found for found in maps):

@@ -32,6 +32,7 @@ from msi_dask.segment.labels import (
 __all__ = ["kmeans"]
 
 _MISFITS = 256
+_MISFIT_VALUES = 2**20
 
 
 def kmeans(
@@ -93,7 +94,7 @@ def kmeans(
     channels = fitted_channels(channel_axis(cube))
     sizes = {"segment": counts[-1], channels.dims[0]: channels.size, "iteration": max_passes}
 
-    def variable(value: Delayed, dtype: Any, *dims: Any) -> tuple[Any, Any]:
+    def variable(value: Any, dtype: Any, *dims: Any) -> tuple[Any, Any]:
         shape = [sizes[dim] for dim in dims]
         if several:
             return ("n_clusters", *dims), engine.lazy_array(value, (len(counts), *shape), dtype)
@@ -186,11 +187,12 @@ def _fit(cube: xr.DataArray, size: int, plan: _Plan) -> Delayed:
     state = engine.later(_start, drawn, plan)
     if size >= np.count_nonzero(cube["mask"].values):
         return state
-    first = functools.partial(_keep_totals, functools.partial(_update, plan))
-    surveyed = engine.iterate(cube, state, _totals, _merge, first, _MISFITS, passes=1, tile=1024)
-    state = engine.later(_rescue, surveyed, drawn, plan)
     update = functools.partial(_update, plan)
-    return engine.iterate(cube, state, _totals, _merge, update, 0, passes=plan.passes - 1, tile=256)
+    misfits = min(_MISFITS, max(_MISFIT_VALUES // cube.shape[3], 8))
+    merge, first = functools.partial(_merge, misfits), functools.partial(_keep_totals, update)
+    surveyed = engine.iterate(cube, state, _totals, merge, first, misfits, passes=1, tile=misfits)
+    state = engine.later(_rescue, surveyed, drawn, plan)
+    return engine.iterate(cube, state, _totals, merge, update, 0, passes=plan.passes - 1, tile=64)
 
 
 def _start(sample: engine.Sample, plan: _Plan) -> _State:
@@ -209,19 +211,22 @@ def _totals(rows: Array, state: _State, misfits: int) -> tuple[_Totals, ...]:
     for run in state.runs:
         labels, squares = nearest(rows, run.centers)
         sizes, sums = label_totals(rows, labels, len(run.centers))
-        worst = xp.argpartition(-squares, min(misfits, len(rows) - 1))[:misfits] if misfits else []
-        worst = xp.asarray(worst, np.intp)
+        worst = xp.arange(min(misfits, len(rows)))
+        if 0 < misfits < len(rows):
+            worst = xp.argpartition(-squares, misfits)[:misfits]
         inertia = squares.sum(dtype=np.float64, keepdims=True)
         totals.append(_Totals(sizes, sums, inertia, rows[worst], squares[worst]))
     return tuple(totals)
 
 
-def _merge(ours: tuple[_Totals, ...], theirs: tuple[_Totals, ...]) -> tuple[_Totals, ...]:
+def _merge(
+    most: int, ours: tuple[_Totals, ...], theirs: tuple[_Totals, ...]
+) -> tuple[_Totals, ...]:
     merged = []
     for a, b in zip(ours, theirs, strict=True):
         xp = namespace(a.sums)
         squares = xp.concatenate([a.squares, b.squares])
-        worst = xp.argsort(-squares)[:_MISFITS]
+        worst = xp.argsort(-squares)[:most]
         misfits = xp.concatenate([a.misfits, b.misfits])[worst]
         sums = a.sizes + b.sizes, a.sums + b.sums, a.inertia + b.inertia
         merged.append(_Totals(*sums, misfits, squares[worst]))

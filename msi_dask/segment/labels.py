@@ -68,6 +68,8 @@ def as_labels(labels: Any, like: xr.DataArray | None = None) -> xr.DataArray:
     labels = as_image(labels)
     if labels.dtype.kind not in "biuf":
         raise InputError(f"Labels are whole numbers from 0; got the type {labels.dtype}.")
+    if labels.dtype == bool:  # labels == 2 has inherited the count of its labels
+        return as_segments(labels.drop_vars("n_clusters", errors="ignore").astype(np.int32), 2)
     if labels.dtype.kind == "f":  # as labels.where(...) gives
         return labels.copy(data=xr.apply_ufunc(_whole, labels, **_TO_INT32).data)
     return labels if labels.dtype == np.int32 else labels.astype(np.int32)

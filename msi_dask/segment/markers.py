@@ -39,7 +39,7 @@ def markers(cube: xr.DataArray, labels: Any, *, n_segments: int | None = None) -
     cube = as_cube(cube)
     labels = as_labels(labels, cube)
     n, channels = count_segments(labels, n_segments), channel_axis(cube)
-    found = engine.later(_correlate, segment_totals(cube, labels, n))
+    found: Any = engine.later(_correlate, segment_totals(cube, labels, n))
     dims, shape = ("segment", *channels.dims), (n, channels.size)
     result = xr.Dataset(
         {

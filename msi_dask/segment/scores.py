@@ -45,7 +45,7 @@ def compare_labels(labels: Any, truth: Any, *, average: str = "macro") -> xr.Dat
     shape = count_segments(truth), count_segments(labels)
     column = labels.expand_dims("component", axis=3)
     counts = engine.reduce_pixels(column, _count, operator.add, engine.PerPixel(truth), shape)
-    found = engine.later(_scores, counts, average)
+    found: Any = engine.later(_scores, counts, average)
     scalars = ("adjusted_rand", "rand", "accuracy", *_RATES)
     by_class = engine.lazy_array(found["by_class"], (shape[0], len(_RATES)))
     result = xr.Dataset(

@@ -78,7 +78,7 @@ def cut_tree(
 
 def cut_table(
     parent: np.ndarray, depth: np.ndarray, heights: np.ndarray, leaf: np.ndarray, **cut: Any
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """The new label of each old one under `cut_tree`'s options, and the node of each new one."""
     return _regroup(parent, _kept(parent, depth, heights, **cut), leaf)
 
@@ -107,7 +107,7 @@ def _kept(
     inner, first, children = np.unique(parent[1:], return_index=True, return_counts=True)
     order = np.argsort(first)
     counts = np.cumsum([1, *(children[order] - 1)])
-    if check_int("n_clusters", n_clusters) > counts[-1]:
+    if (n_clusters := check_int("n_clusters", n_clusters)) > counts[-1]:
         raise InputError(f"The tree has only {counts[-1]} segments. Fit it again with more.")
     if n_clusters not in counts:
         raise InputError(f"No cut of this tree has {n_clusters} segments. Cut it by level.")

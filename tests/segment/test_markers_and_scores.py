@@ -47,6 +47,7 @@ def test_markers_leave_out_unlabelled_pixels_and_refuse_other_images():
     cube = cubes.table()
     labels = md.kmeans(cube, n_clusters=3).labels
     assert md.markers(cube, labels.where(labels > 0))["sizes"].values[0] == 0
+    assert md.markers(cube, labels == 2).sizes["segment"] == 2
     with pytest.raises(md.InputError, match="Set n_segments to 3"):
         md.markers(cube, labels, n_segments=2).compute()
     with pytest.raises(md.InputError, match="fractions"):
