@@ -1,6 +1,7 @@
 """What is being explored. It knows nothing of pages, and every page of one explorer shares it."""
 
 import os
+import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,16 +11,18 @@ import xarray as xr
 
 from msi_dask import engine
 from msi_dask.cube import as_cube, is_centroid, make_cube, mz_values, restrict, voxel_size
+from msi_dask.engine.gpu import to_device
 from msi_dask.errors import InputError
 from msi_dask.explorer.jobs import compute
 from msi_dask.explorer.sections import Cache, Sections, once, summed
 from msi_dask.explorer.selection import Selections
-from msi_dask.peaks.extraction import extract_peaks
-from msi_dask.peaks.finding import find_peaks
 from msi_dask.peaks.summary import mean_spectrum
 from msi_dask.pipeline.inputs import open_inputs
-from msi_dask.pipeline.recipe import Recipe, as_recipe
+from msi_dask.pipeline.recipe import Recipe, Step, as_recipe
 from msi_dask.plot.optical import optical_extent, read_optical
+from msi_dask.plot.shrink import spacing
+
+RUN_SUMMARIES = ("segment_mean", "marker_correlation", "segment_size")
 
 _SAMPLE = 500
 _FEWEST_PEAKS, _MOST_PEAKS = 64, 1000
@@ -41,13 +44,13 @@ class Data:
     ) -> None:
         self.name, found = _open(source)
         self.result = found if isinstance(found, xr.Dataset) else xr.Dataset()
-        self.cube = as_cube(_spectra_of(found))
+        self.cube = to_device(as_cube(_spectra_of(found)), "cpu")
         self.mz, self.centroid = mz_values(self.cube), is_centroid(self.cube)
         self.mask = self.cube["mask"].values
         if not self.mask.any():
             raise InputError("No pixel is measured. Widen the selection.")
         self.pixel_size = (self.cube.attrs.get("pixel_size") or {}).get("x")
-        self.pitch = np.multiply(voxel_size(self.cube)[1:], self.pixel_size or 1.0)
+        self.pitch = (spacing(self.cube) * voxel_size(self.cube))[1:] * (self.pixel_size or 1.0)
         self.cache = Cache(memory)
         self.selections = Selections(self.cube)
         self.extent = optical_extent(self.cube, extent)
@@ -79,7 +82,7 @@ class Data:
     @once
     def mean(self) -> tuple[np.ndarray, str]:
         """The mean spectrum as far as it is cheap to know, and its title."""
-        if {"segment_mean", "segment_size"} <= set(self.result.data_vars):
+        if set(RUN_SUMMARIES) <= set(self.result.data_vars):
             means, sizes = compute(
                 self.result["segment_mean"].data, self.result["segment_size"].data
             )
@@ -96,7 +99,8 @@ class Data:
             cube = engine.narrow(self.cube, np.sort(np.argsort(-self.mean()[0])[: self._n_peaks]))
         else:
             one = make_cube(self.mean()[0][None, None, None], self.mz, np.ones((1, 1, 1), bool))
-            cube = extract_peaks(self.cube, find_peaks(one, n_peaks=self._n_peaks))
+            peaks = Step("find_peaks")(one, n_peaks=self._n_peaks)
+            cube = Step("extract_peaks")(self.cube, peaks=peaks)
         sections = Sections(cube, self.cache, most=0.75 * self.cache.budget)
         return Table(cube, cube["mz"].values, sections, self._is_own_table)
 
@@ -170,6 +174,8 @@ class Data:
 
 
 def _open(source: Any) -> tuple[str, Any]:
+    if isinstance(source, xr.Dataset):  # it may have been cropped or relabelled since its run
+        return "", source.drop_vars(RUN_SUMMARIES, errors="ignore")
     if not isinstance(source, str | os.PathLike):
         return "", source
     from msi_dask.io.opening import open as open_file
@@ -196,6 +202,4 @@ def _spectra_of(found: Any) -> Any:
 
 
 def _recipe_of(result: xr.Dataset) -> Recipe:
-    import tomllib
-
     return as_recipe(tomllib.loads(result.attrs["recipe"]) if "recipe" in result.attrs else None)

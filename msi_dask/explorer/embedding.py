@@ -7,6 +7,7 @@ import xarray as xr
 
 from msi_dask import engine
 from msi_dask.cube import as_cube
+from msi_dask.engine.gpu import to_device
 from msi_dask.errors import InputError
 from msi_dask.explorer import parts
 from msi_dask.explorer.data import Data
@@ -41,7 +42,8 @@ def embedded(data: Data, method: str) -> xr.DataArray:
 
 def spaces_of(data: Data) -> dict[str, xr.DataArray]:
     given = [name for name in ("embedding", "scores") if name in data.result]
-    return data.kept.setdefault("spaces", {name: as_cube(data.result[name]) for name in given})
+    spaces = {name: to_device(as_cube(data.result[name]), "cpu") for name in given}
+    return data.kept.setdefault("spaces", spaces)
 
 
 class Embedding(View):

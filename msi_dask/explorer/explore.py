@@ -1,6 +1,8 @@
 """The explorer as Python sees it."""
 
 import os
+import sys
+import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -85,8 +87,6 @@ class Explorer:
     @property
     def recipe(self) -> dict[str, Any]:
         """The recipe as the Tune view has left it, for `run`."""
-        import tomllib
-
         return tomllib.loads(self._data.recipe.to_toml())
 
     @property
@@ -110,6 +110,9 @@ class Explorer:
         serve_data(self._data, host, port, browser)
 
     def _ipython_display_(self) -> None:
+        if "ipykernel" not in sys.modules:  # IPython in a terminal
+            print(repr(self))
+            return
         require("panel", "view")
         from msi_dask.explorer.notebook import display
 

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from msi_dask.cube import as_image
-from msi_dask.explorer.data import Data
+from msi_dask.explorer.data import RUN_SUMMARIES, Data
 from msi_dask.explorer.jobs import compute
 from msi_dask.explorer.sections import Sections
 from msi_dask.kernels.disc import to_disc
+from msi_dask.segment.labels import as_labels
 from msi_dask.segment.markers import markers
 from msi_dask.segment.trees import cut_table
 
-_STORED = ("segment_mean", "marker_correlation", "segment_size")
 _TREE = ("parent", "level", "height", "leaf")
 
 
@@ -31,10 +30,10 @@ class Levels:
     """Without a hierarchy of its own, segments merge by the likeness of their mean spectra."""
 
     def __init__(self, data: Data, found: xr.Dataset) -> None:
-        labels = as_image(found["labels"])
+        labels = as_labels(found["labels"], data.cube)
         self.labels = Sections(labels, data.cache)
-        if all(name in found for name in _STORED):
-            self.mz, stats = data.mz, [found[name].data for name in _STORED]
+        if all(name in found for name in RUN_SUMMARIES):
+            self.mz, stats = data.mz, [found[name].data for name in RUN_SUMMARIES]
         else:
             marked = markers(data.table().cube, labels)
             self.mz = data.table().mz

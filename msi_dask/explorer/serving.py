@@ -54,7 +54,7 @@ def serving(data: Data, host: str = "127.0.0.1", port: int = 0) -> Iterator[str]
     names = [f"[{host}]" if ":" in host else host, "localhost"]
     if not all(ipaddress.ip_address(bound.getsockname()[0]).is_loopback for bound in sockets):
         warn(f"Whoever reaches {host}:{port} can see the data. An SSH tunnel is safer.")
-        names.append(socket.gethostname())
+        names += ["127.0.0.1", socket.gethostname()]
 
     def run() -> None:
         try:

@@ -11,6 +11,7 @@ from msi_dask.explorer.parts import models
 from msi_dask.explorer.sections import Window
 from msi_dask.kernels.viewing import inside_polygon
 from msi_dask.plot.colors import color_limits, to_hex, to_rgba
+from msi_dask.plot.shrink import spacing
 
 _SIDE = 720
 _BINS = 64
@@ -137,8 +138,9 @@ class TissuePane:
         self._photo, self.photo.visible = photo, photo is not None
         if photo is not None:
             (dy, dx), cube = self.data.pitch, self.data.cube
-            left, right = (np.array(self.data.extent[:2]) - cube["x"].values[0] + 0.5) * dx
-            top, bottom = (np.array(self.data.extent[2:]) - cube["y"].values[0] + 0.5) * dy
+            extent, steps = np.array(self.data.extent), spacing(cube)
+            left, right = ((extent[:2] - cube["x"].values[0]) / steps[2] + 0.5) * dx
+            top, bottom = ((extent[2:] - cube["y"].values[0]) / steps[1] + 0.5) * dy
             photo = photo[:: 1 if top < bottom else -1, :: 1 if left < right else -1]
             box = min(left, right), min(top, bottom), abs(right - left), abs(bottom - top)
             self.photo.data_source.data = _placed(photo, *box)

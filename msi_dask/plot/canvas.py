@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from msi_dask.cube import voxel_size
-from msi_dask.plot.shrink import Thumbnail, gallery_shape, mosaic, scale_bar
+from msi_dask.plot.shrink import Thumbnail, gallery_shape, mosaic, scale_bar, spacing
 
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 8, "handlelength": 1}
 
@@ -67,7 +67,7 @@ def panels(ax: Axes | None, n: int, aspect: float, columns: int | None = None) -
 
 def sheet_aspect(small: Thumbnail, array: xr.DataArray) -> float:
     """Height/width of what `draw_sections` will draw."""
-    aspect = voxel_size(array)[1]
+    aspect = _pixel_aspect(array)
     sheet, _ = mosaic(np.zeros(small.values.shape[:3], bool), False, aspect)
     return aspect * sheet.shape[0] / sheet.shape[1]
 
@@ -76,9 +76,10 @@ def draw_sections(
     ax: Axes, values: np.ndarray, small: Thumbnail, array: xr.DataArray, **style: Any
 ) -> Any:
     """Draw values or RGBA bytes of a thumbnail of ``array``, in the data's own x and y."""
-    aspect = voxel_size(array)[1]
-    sheet, corners = mosaic(values, 0 if values.dtype == np.uint8 else np.nan, aspect)
-    (x, dx), (y, dy) = (_origin(array[dim].values, small.step) for dim in "xy")
+    blank, aspect = 0 if values.dtype == np.uint8 else np.nan, voxel_size(array)[1]
+    sheet, corners = mosaic(values, blank, _pixel_aspect(array))
+    y, x = [array[dim].values[0] for dim in "yx"] - spacing(array)[1:] / 2
+    dy, dx = spacing(array)[1:] * small.step
     extent = (x, x + sheet.shape[1] * dx, y + sheet.shape[0] * dy, y)
     drawn = ax.imshow(sheet, extent=extent, aspect=aspect, interpolation="nearest", **style)
     if array.sizes["z"] > 1:
@@ -123,7 +124,6 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def _origin(positions: np.ndarray, step: int) -> tuple[float, float]:
-    """The outer edge of the first pixel, and the distance between those of a thumbnail."""
-    pitch = float(positions[-1] - positions[0]) / (len(positions) - 1) if len(positions) > 1 else 1
-    return float(positions[0]) - pitch / 2, pitch * step
+def _pixel_aspect(array: xr.DataArray) -> float:
+    _, height, width = spacing(array) * voxel_size(array)
+    return height / width

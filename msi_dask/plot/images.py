@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from msi_dask.cube import SPACE, as_cube, as_image
+from msi_dask.cube import SPACE, as_cube
 from msi_dask.errors import InputError
 from msi_dask.plot import canvas
 from msi_dask.plot.colors import (
@@ -22,6 +22,7 @@ from msi_dask.plot.colors import (
     to_bytes,
 )
 from msi_dask.plot.shrink import MOST_SECTIONS, Thumbnail, thumbnail
+from msi_dask.segment.labels import as_labels
 
 MOST_PANELS = 36
 _LONGEST_LEGEND = 30
@@ -103,12 +104,6 @@ def segments(
             **canvas.LEGEND,
         )
     return canvas.figure_of(ax)
-
-
-def as_labels(labels: xr.DataArray | xr.Dataset) -> xr.DataArray:
-    if isinstance(labels, xr.Dataset) and "labels" in labels:
-        labels = labels["labels"]
-    return as_image(labels)  # type: ignore[arg-type]
 
 
 def label_colors(labels: np.ndarray, colors: Sequence[Any] | None) -> np.ndarray:

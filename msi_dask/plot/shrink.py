@@ -71,6 +71,12 @@ def pick_sections(array: xr.DataArray, sections: int | Sequence[int]) -> np.ndar
     return found
 
 
+def spacing(array: xr.DataArray) -> np.ndarray:
+    """Positions from one pixel to the next along z, y and x; above 1 in a thinned array."""
+    axes = [array[dim].values for dim in SPACE]
+    return np.array([np.ptp(at) / (len(at) - 1) if len(at) > 1 else 1.0 for at in axes])
+
+
 def gallery_shape(n: int, aspect: float) -> tuple[int, int]:
     """Rows and columns that give ``n`` panels of height/width ``aspect`` a landscape page."""
     rows = -(-n // min(n, max(1, math.ceil(math.sqrt(1.4 * n * aspect)))))

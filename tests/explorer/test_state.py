@@ -161,9 +161,10 @@ def test_every_method_on_offer_works():
     user.page.open("Tune")
     user.settle()
     for name, (choice, _) in user.stage.view.forms.items():
-        for choice.value in list(choice.options):
+        for method in list(choice.options):
+            choice.value = method
             chosen = [s.options["method"] for s in user.stage.data.recipe.clean if s.stage == name]
-            assert user.settle() == "" and chosen == [choice.value][: choice.value != "off"]
+            assert user.settle() == "" and chosen == ([] if method == "off" else [method])
 
 
 def test_a_large_section_is_thinned_until_one_zooms_in():
@@ -200,6 +201,20 @@ def test_regions_add_and_subtract():
     selections.select(np.array([c]), "Add")
     selections.select(np.array([a]), "Subtract")
     assert selections.current.tolist() == [b, c]
+
+
+def test_a_cropped_run_is_summarised_afresh(run):
+    part = run.isel(z=[1], x=slice(16))
+    data = md.explore(part)._data
+    np.testing.assert_allclose(data.mean()[0], part.peaks.mean(("z", "y", "x")), rtol=1e-5)
+    assert Levels(data, data.result).at(4).sizes.sum() == part.mask.sum()
+
+
+def test_workers_read_the_sections(folder, run, client):
+    with dask.config.set(scheduler=client):
+        data = md.explore(folder)._data
+        np.testing.assert_array_equal(data.ion(slice(3, 4), 2), run.peaks[2, ..., 3])
+        np.testing.assert_array_equal(data.table().sections[1], run.peaks[1])
 
 
 def test_a_busy_port_is_explained(folder):

@@ -42,6 +42,11 @@ def test_an_image_has_its_values_true_aspect_and_a_true_scale_bar():
     assert np.ptp(ax.lines[0].get_xdata()) * 40 * 25 == pytest.approx(200)
 
 
+def test_a_thinned_image_keeps_its_true_size():
+    image = table((1, 11, 40)).isel(mz=2, x=slice(None, None, 4))
+    assert md.plot.image(image).axes[0].get_xlim() == (0, 40)
+
+
 def test_scores_are_centred_on_zero_and_intensities_are_not():
     for drawn in md.plot.image(md.pca(table(), n_components=3).scores).findobj(AxesImage):
         assert drawn.norm.vmin == -drawn.norm.vmax and drawn.cmap.name == "berlin"
