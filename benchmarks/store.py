@@ -69,10 +69,10 @@ def bytes_of_ion_image(store: Path, mz: float) -> int:
 
 
 def measure(bench: Bench) -> None:
-    side = bench.size(112, 12)
+    side = bench.size(88, 12)
     small, large, store = (bench.folder / name for name in ("1.imzML", "10.imzML", "raw.zarr"))
     tissue = md.simulate((side, side), anatomy="rectangle", n_bins=N_BINS).intensity
-    md.export(np.rint(tissue * 8).assign_attrs(tissue.attrs), small, overwrite=True)  # counts
+    md.export(tissue, small, overwrite=True)
     one = md.open(small)
     md.export(md.tile([one] * 10, columns=5, gap=0), large, overwrite=True)
 
@@ -88,7 +88,8 @@ def measure(bench: Bench) -> None:
     def one_pass(cube: xr.DataArray) -> float:
         return bench.time(lambda: md.mean_spectrum(cube).compute(), repeat)
 
-    plain = xr.open_zarr(store, chunks=dict(stored.chunksizes)).intensity.isel(y=slice(side))
+    shards = xr.open_zarr(store).intensity.encoding["shards"]
+    plain = xr.open_zarr(store, chunks=dict(zip(raw.dims, shards, strict=True))).intensity
     values = np.random.default_rng(0).normal(size=(1, 12 * side, 12 * side, 20)).astype(np.float32)
     scores = md.save(md.from_array(values), bench.folder / "narrow.zarr", overwrite=True)
     bench.table(
@@ -98,9 +99,8 @@ def measure(bench: Bench) -> None:
             row("Mean spectrum from imzML", one_pass(raw)),
             row("Mean spectrum from the store", one_pass(stored)),
             row(
-                "Mean spectrum of half of it with plain xarray",
+                "Mean spectrum from the store with plain xarray",
                 bench.time(lambda: plain.mean(["z", "y", "x"], skipna=False).compute(), 1),
-                plain.nbytes,
             ),
             row("Ion image from the store", bench.time(lambda: md.ion_image(stored, mz).compute())),
             row(

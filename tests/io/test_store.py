@@ -252,3 +252,10 @@ def test_damage_is_noticed(path, file, fault):
         (path / file).write_bytes(data[:-9] if fault == "cut" else flipped)
     with pytest.raises(md.InputError, match=r"damaged|missing"):
         md.open(path).compute()
+
+
+@pytest.mark.parametrize("width", [21, 1601])
+def test_counts_compress_whatever_the_shape(path, width):
+    counts = np.random.default_rng(0).poisson(50, (1, 13, 15 * 1601 // width, width))
+    saved = md.save(cubes.cube_of(counts.astype(np.float32)), path)
+    assert describe_store(path)["bytes"] < saved.nbytes / 2.5

@@ -171,7 +171,8 @@ def _join(
         nested = "source" in array.coords and "sources" in array.attrs
         own = array["source"].broadcast_like(array["mask"]).values if nested else 0
         np.copyto(box, np.add(own, len(sources), dtype=source.dtype), where=mask)
-        for entry in array.attrs["sources"] if nested else [{"name": str(name), "offset": {}}]:
+        entries: Any = array.attrs["sources"] if nested else [{"name": str(name), "offset": {}}]
+        for entry in entries:
             offset = {dim: entry["offset"].get(dim, 0) + moved[dim] for dim in SPACE}
             sources.append({"name": entry["name"], "offset": offset})
 
@@ -185,8 +186,7 @@ def _join(
     ]
     like = first.drop_vars(differing).drop_attrs(deep=False)
     like.attrs = _common_attrs(arrays) | {"sources": sources}
-    spatial: dict[Hashable, Any] = {**coords, "source": (SPACE, source)}
-    return framed(stream, label, like, spatial)
+    return framed(stream, label, like, {**coords, "source": (SPACE, source)})
 
 
 def _chunks(streams: list[Stream], shape: list[int], stacked: bool) -> Chunks:

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,7 +47,7 @@ def place(streams: Sequence[Stream], corners: np.ndarray, chunks: Chunks) -> Str
 
 
 def framed(
-    stream: Stream, label: str, like: xr.DataArray, coords: Mapping[Hashable, Any]
+    stream: Stream, label: str, like: xr.DataArray, coords: Mapping[str, Any]
 ) -> xr.DataArray:
     """``stream`` with the channels, name and attributes of ``like``, on new spatial ``coords``."""
     frame = xr.DataArray(stream.grid.mask, dims=SPACE, name=like.name, attrs=like.attrs)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,7 +52,7 @@ def warp(array: xr.DataArray, transforms: np.ndarray) -> xr.DataArray:
         derived=inner.derived,
     )
     chunks = engine.choose_chunks(shape, row_bytes, measured=int(np.count_nonzero(mask)))
-    coords: dict[Hashable, Any] = {}
+    coords: dict[str, Any] = {}
     for name, coord in spatial_coords(array).items():
         if coord.dims == ("z",):
             coords[name] = coord

@@ -13,6 +13,7 @@ from msi_dask.engine.graph import stream_of
 from msi_dask.engine.plan import SourcePlan, missing_value
 from msi_dask.errors import InputError
 from msi_dask.io.export.naming import channel_names
+from msi_dask.io.store.points import ReadyRagged, ragged_source
 from msi_dask.io.store.reading import stored_source
 from msi_dask.io.store.source import StoreSource
 from msi_dask.io.store.writing import save
@@ -29,14 +30,17 @@ def write_tiff(array: xr.DataArray, path: Path, scratch: Path) -> None:
     for dim, size in sizes.items():
         metadata |= {f"PhysicalSize{dim.upper()}": size, f"PhysicalSize{dim.upper()}Unit": "µm"}
     known = "x" in sizes and "y" in sizes
-    per_cm = (
+    per_cm: dict[str, Any] = (
         {"resolution": (1e4 / sizes["x"], 1e4 / sizes["y"]), "resolutionunit": 3} if known else {}
     )
 
     # Planes cut across all blocks, and a store is what can be read that way.
     plan, mask = stream_of(array).plan, array["mask"].values
     source = plan.source if isinstance(plan, SourcePlan) else None
+    source = source.dense if isinstance(source, ReadyRagged) else source
     if not isinstance(source, StoreSource):
+        if ragged_source(array) is not None:  # its points are not needed
+            array = engine.narrow(array, slice(None))
         stored = save(array, scratch / "planes.zarr")
         source, mask = stored_source(scratch / "planes.zarr"), stored["mask"].values
     dtype = _plane_type(array.dtype)
@@ -82,7 +86,7 @@ def _pixel_sizes(array: xr.DataArray) -> dict[str, float]:
     sizes, known = {}, array.attrs.get("pixel_size") or {}
     for dim in SPACE:
         at = array[dim].values
-        steps = np.unique(np.diff(at)) if at.dtype.kind in "iu" else ()
+        steps: Any = np.unique(np.diff(at)) if at.dtype.kind in "iu" else ()
         if len(steps) > 1 and dim != "z":
             raise InputError(
                 f"An image needs evenly spaced pixels, and {dim} has gaps. Use md.subset."

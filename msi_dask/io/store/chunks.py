@@ -21,6 +21,7 @@ LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 CHECKSUM = {"name": "crc32c"}
 
 _LEVEL = 5
+_SHUFFLES = {"shuffle": blosc.SHUFFLE, "bitshuffle": blosc.BITSHUFFLE}
 _PLAIN_CHUNK_BYTES = 2**24
 
 
@@ -46,7 +47,8 @@ def encode(chunk: np.ndarray) -> tuple[bytes, bytes]:
     if chunk.dtype.kind in "UO":
         data = bytes(VLenUTF8().encode(chunk.astype(object).ravel()))
     else:
-        data = blosc.compress(np.ascontiguousarray(chunk), b"lz4", _LEVEL, blosc.BITSHUFFLE, 0)
+        shuffle = _SHUFFLES[_shuffle(chunk.shape)]
+        data = blosc.compress(np.ascontiguousarray(chunk), b"lz4", _LEVEL, shuffle, 0)
     return data, checksum(data)
 
 
@@ -63,10 +65,15 @@ def decode(data: Any, out: np.ndarray) -> bool:
     return True
 
 
-def codecs(dtype: np.dtype) -> list[dict[str, Any]]:
+def _shuffle(chunk: Sequence[int]) -> str:
+    """Asked to shuffle the bits of values that do not come in eights, Blosc shuffles nothing."""
+    return "shuffle" if math.prod(chunk) % 8 else "bitshuffle"
+
+
+def codecs(dtype: np.dtype, chunk: Sequence[int]) -> list[dict[str, Any]]:
     if dtype.kind in "UO":
         return [{"name": "vlen-utf8", "configuration": {}}, CHECKSUM]
-    settings = {"cname": "lz4", "clevel": _LEVEL, "shuffle": "bitshuffle", "blocksize": 0}
+    settings = {"cname": "lz4", "clevel": _LEVEL, "shuffle": _shuffle(chunk), "blocksize": 0}
     compress = {"name": "blosc", "configuration": settings | {"typesize": dtype.itemsize}}
     return [LITTLE_ENDIAN, compress, CHECKSUM]
 
@@ -91,7 +98,7 @@ def array_metadata(
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "fill_value": fill,
-        "codecs": codecs(dtype),
+        "codecs": codecs(dtype, chunk),
         "dimension_names": list(dims),
         "attributes": dict(attrs),
     }
@@ -141,5 +148,5 @@ def read_array(place: Place, metadata: Mapping[str, Any]) -> np.ndarray:
 def _parts(values: np.ndarray, chunk: Sequence[int]) -> Iterator[tuple[Any, np.ndarray]]:
     counts = (-(-size // side) for size, side in zip(values.shape, chunk, strict=True))
     for index in np.ndindex(*counts):
-        where = (slice(i * side, (i + 1) * side) for i, side in zip(index, chunk, strict=True))
-        yield index, values[(*where, ...)]
+        where: Any = [slice(i * side, (i + 1) * side) for i, side in zip(index, chunk, strict=True)]
+        yield index, values[*where, ...]

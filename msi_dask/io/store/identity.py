@@ -54,6 +54,8 @@ def fingerprint(*values: Any) -> bytes | None:
             for path in getattr(item, "paths", ()):
                 status = Path(path).stat()
                 digest.update(f"{status.st_size} {status.st_mtime_ns}".encode())
+        elif isinstance(item, Path):
+            return str(item)
         elif isinstance(item, Grid):
             return [item.mask, item.chunks]
         elif isinstance(item, Delayed):
@@ -61,7 +63,7 @@ def fingerprint(*values: Any) -> bytes | None:
                 raise _Unknown
             return list(item.dask.values())  # a large constant, whose name is random
         elif isinstance(item, np.ndarray) and item.dtype.kind in "biuf":  # however it is laid out
-            digest.update(np.packbits(item) if item.dtype == bool else np.ascontiguousarray(item))
+            digest.update((np.packbits(item) if item.dtype == bool else item.ravel()).data)
             return f"{item.dtype.str} {item.shape}"
         return None
 

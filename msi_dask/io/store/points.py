@@ -103,7 +103,7 @@ class PointShards:
         for name in ("mz", "intensity"):
             values = np.concatenate([getattr(part, name) for part in parts])
             self.arrays[name].write(
-                index, [Slab(0, 0, values.reshape(1, 1, 1, -1), valid.any(keepdims=True))]
+                index, [Slab(0, 0, values.reshape(1, 1, 1, -1), np.ones((1, 1, 1), bool))]
             )
         lengths = np.zeros((*valid.shape, 1), np.uint32)
         lengths[valid, 0] = np.concatenate([part.lengths for part in parts])

@@ -2,7 +2,6 @@
 
 import bisect
 import contextlib
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -49,7 +48,8 @@ class Shards:
         sides = [max(sizes) for sizes in blocks]
         if math.prod(sides) * width * dtype.itemsize > 2 * block_bytes():
             sides = [max(sizes) for sizes in choose_chunks(shape[:3], width * dtype.itemsize)]
-        channels = width if width <= _NARROW else max(16, width // 64)
+        # At most 1/64 of them, and in eights, which bit shuffling needs.
+        channels = width if width <= _NARROW else max(16, width // 64 // 8 * 8)
         ideal = _ideal_sides(sides, channels * dtype.itemsize, width <= _NARROW)
         fitted = [_fit(*axis) for axis in zip(sides, ideal, shape, strict=False)]
         shard = (*(side for side, _ in fitted), -(-width // channels) * channels)
@@ -71,7 +71,7 @@ class Shards:
         n = self.ndim
         settings = {
             "chunk_shape": list(self.chunk[:n]),
-            "codecs": chunks.codecs(self.dtype),
+            "codecs": chunks.codecs(self.dtype, self.chunk),
             "index_codecs": [chunks.LITTLE_ENDIAN, chunks.CHECKSUM],
             "index_location": "end",
         }
@@ -82,7 +82,7 @@ class Shards:
     def blocks(self) -> Chunks:
         return regular_chunks(self.shape[:3], self.shard[:3])
 
-    @functools.cached_property
+    @property
     def counts(self) -> Index:
         """Chunks in a shard, along each axis."""
         return tuple(whole // part for whole, part in zip(self.shard, self.chunk, strict=True))

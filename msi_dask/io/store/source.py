@@ -4,6 +4,7 @@ import bisect
 import contextlib
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,6 @@ import numpy as np
 
 from msi_dask.engine import Reader, Region, Source
 from msi_dask.engine.blocks import region_shape
-from msi_dask.engine.plan import take_rows
 from msi_dask.io.store.places import Folder
 from msi_dask.io.store.shards import Index, Shards
 
@@ -61,15 +61,19 @@ def _cut(side: slice, step: int) -> list[tuple[int, slice, slice]]:
 
 
 class _Slabs:
-    """Decodes a region as it is read, in slabs of consecutive pixels that are one chunk thick."""
+    """Decodes a region as it is read, in slabs of consecutive pixels that are one chunk thick.
+
+    Chunks stay as they were decoded, so the only copy is the one into a tile, which is in cache.
+    """
 
     def __init__(self, reader: _Reader, pixels: np.ndarray, files: contextlib.ExitStack) -> None:
         self.shards, self.files = reader.shards, files
         shape, (z, y, x), chunk = region_shape(reader.region), reader.region, self.shards.chunk
         self.wanted = np.zeros(shape, bool)
         self.wanted.reshape(-1)[pixels] = True
-        self.bands = _cut(slice(reader.channels.start, reader.channels.stop), chunk[3])
-        self.width = len(reader.channels)
+        channels, step = reader.channels, chunk[3]
+        self.bands = range(channels.start // step, -(-channels.stop // step))
+        self.skipped, self.width = channels.start % step, len(channels)
 
         across = [slice(0, shape[1])] if chunk[0] > 1 else [at for *_, at in _cut(y, chunk[1])]
         self.slabs = [
@@ -77,46 +81,64 @@ class _Slabs:
         ]
         self.starts = [(d.start * shape[1] + r.start) * shape[2] for d, r, _ in self.slabs]
         self.corner = (z.start, y.start, x.start)
-        self.scratch = np.empty(chunk, self.shards.dtype)
         self.decoders: dict[Index, Callable[[Index, np.ndarray], None]] = {}
-        self.number, self.values = -1, self.scratch
+        self.in_chunk = np.arange(math.prod(chunk[:3])).reshape(chunk[:3])
+        self.decoded = np.empty((len(self.bands), 0, step), self.shards.dtype)
+        self.number, self.row_of = -1, np.empty(0, np.intp)
 
     def rows(self, pixels: np.ndarray) -> np.ndarray:
+        rows = np.empty((len(pixels), self.width), self.shards.dtype)
         first, last = (bisect.bisect_right(self.starts, int(pixels[i])) - 1 for i in (0, -1))
-        if first == last:
-            return self._take(first, pixels)
-        groups = np.split(pixels, np.searchsorted(pixels, self.starts[first + 1 : last + 1]))
-        return np.concatenate([self._take(n, at) for n, at in enumerate(groups, first) if len(at)])
+        cuts = np.searchsorted(pixels, self.starts[first + 1 : last + 1]).tolist()
+        for number, (a, b) in enumerate(itertools.pairwise([0, *cuts, len(pixels)]), first):
+            if a < b:
+                if number != self.number:
+                    self.number, self.row_of = number, self._decode(self.slabs[number])
+                self._gather(self.row_of[pixels[a:b] - self.starts[number]], rows[a:b])
+        return rows
 
-    def _take(self, number: int, pixels: np.ndarray) -> np.ndarray:
-        if number != self.number:
-            self.values = self.scratch  # lets the allocator reuse the last slab
-            self.number, self.values = number, self._decode(self.slabs[number])
-        return take_rows(self.values, pixels - self.starts[number])
+    def _gather(self, at: np.ndarray, out: np.ndarray) -> None:
+        step = self.decoded.shape[2]
+        if len(self.bands) == 1 and self.width == step:
+            self.decoded[0].take(at, 0, out, "clip")
+            return
+        run = at[-1] - at[0] + 1 == len(at) and (np.diff(at) == 1).all()
+        bands = self.decoded[:, at[0] : at[-1] + 1] if run else self.decoded.take(at, 1)
+        if self.skipped:
+            out[:, : step - self.skipped] = bands[0, :, self.skipped : self.skipped + self.width]
+            bands, out = bands[1:], out[:, step - self.skipped :]
+        whole, rest = divmod(out.shape[1], step)
+        if whole:
+            out[:, : whole * step].reshape(-1, whole, step)[...] = bands[:whole].swapaxes(0, 1)
+        if rest:
+            out[:, -rest:] = bands[whole, :, :rest]
 
     def _decode(self, slab: Region) -> np.ndarray:
-        values = np.empty((*region_shape(slab), self.width), self.shards.dtype)
+        """Decode the chunks that have wanted pixels, and say which row has each pixel."""
         sides = (
             _cut(slice(side.start + start, side.stop + start), step)
             for side, start, step in zip(slab, self.corner, self.shards.chunk, strict=False)
         )
-        wanted = self.wanted[slab]
-        for pieces in itertools.product(*sides):
-            numbers, inner, outer = zip(*pieces, strict=True)
-            if not wanted[outer].any():
-                continue
+        wanted, size = self.wanted[slab], self.in_chunk.size
+        bricks = [tuple(zip(*pieces, strict=True)) for pieces in itertools.product(*sides)]
+        bricks = [brick for brick in bricks if wanted[brick[2]].any()]
+        if self.decoded.shape[1] < len(bricks) * size:
+            shape = (len(self.bands), len(bricks) * size, self.shards.chunk[3])
+            self.decoded = np.empty(shape, self.shards.dtype)
+        row_of = np.zeros(wanted.shape, np.intp)
+        for n, (numbers, inner, outer) in enumerate(bricks):
             index, at = zip(*map(divmod, numbers, self.shards.counts), strict=True)
-            decode, source, target = self._decoder(index), self.scratch[inner], values[outer]
-            for band, taken, placed in self.bands:
-                decode((*at, band), self.scratch)
-                target[..., placed] = source[..., taken]
-        return values.reshape(-1, self.width)
+            decode, row_of[outer] = self._decoder(index), self.in_chunk[inner] + n * size
+            for band, out in zip(
+                self.bands, self.decoded[:, n * size : (n + 1) * size], strict=True
+            ):
+                decode((*at, band), out)
+        return row_of.ravel()
 
     def _decoder(self, index: Index) -> Callable[[Index, np.ndarray], None]:
         if index not in self.decoders:
             if len(self.decoders) == _MOST_OPEN_FILES:
                 self.files.close()
                 self.decoders.clear()
-            bands = range(self.bands[0][0], self.bands[-1][0] + 1)
-            self.decoders[index] = self.files.enter_context(self.shards.open(index, bands))
+            self.decoders[index] = self.files.enter_context(self.shards.open(index, self.bands))
         return self.decoders[index]

@@ -65,7 +65,7 @@ class PixelWriter:
     def finish(self, mask: np.ndarray) -> dict[str, Any]:
         """Complete the array for the store's ``mask``, and return its metadata."""
         shards = self.shards
-        self.has_gaps = sum(r.pixels for r in self.reports.values()) < np.count_nonzero(mask)
+        self.has_gaps = sum(r.pixels for r in self.reports.values()) < int(np.count_nonzero(mask))
         if self.has_gaps:  # a missing shard must always mean damage
             for index in set(Grid(mask, shards.blocks).occupied) - set(self.reports):
                 shards.write(index, [])

@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -46,12 +46,15 @@ def save(data: Data, path: str | os.PathLike[str], *, overwrite: bool = False) -
         Replace a store that is there. It stays whole until the new one is. A folder that holds
         anything else is never replaced.
     """
-    contents, store = Contents.of(data), place_of(path)
+    contents: Contents = Contents.of(data)
+    store = place_of(path)
     if read_manifest(store) is not None and identity.reads_from(contents.data, store):
         raise InputError(f"The data are read from {store} itself. Save them under another name.")
 
     streams = {name: stream_of(array) for name, array in contents.pixels.items()}
-    ragged = [name for name, array in contents.pixels.items() if ragged_source(array) is not None]
+    ragged: list[str] = [
+        name for name, array in contents.pixels.items() if ragged_source(array) is not None
+    ]
     names = [*contents.pixels, *contents.small, *(name + POINTS for name in ragged)]
     known = identity.fingerprint(streams, contents.attrs, names) if streams else None
     stamp = known or uuid.uuid4().bytes
@@ -67,7 +70,7 @@ def _write(contents: Contents, ragged: list[str], draft: Draft, stamp: bytes) ->
     dense = {n: PixelWriter(array, draft.place / n, stamp) for n, array in contents.pixels.items()}
     points = {n: PointWriter(contents.pixels[n], draft.place / (n + POINTS), stamp) for n in ragged}
     lazy = {name: unwrap(v.data) for name, v in contents.small.items() if v.chunks is not None}
-    writers = [*dense.values(), *points.values()]
+    writers: list[Any] = [*dense.values(), *points.values()]
     values, *reports = gather(lazy, *(writer.tasks() for writer in writers)).compute()
     for writer, report in zip(writers, reports, strict=True):
         writer.reports = report
