@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks
 
 demo: .venv/installed
 	$(BIN)/msi-dask demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+notebooks: .venv/installed-dev
+	$(BIN)/python notebooks/execute.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

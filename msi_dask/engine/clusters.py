@@ -16,6 +16,9 @@ from msi_dask.errors import InputError, check_int, require
 
 __all__ = ["cluster"]
 
+# Ctrl-C reaches the whole process group. It is for the client to stop the workers, or not to.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+
 
 def cluster(
     scheduler: Any = None,
@@ -62,6 +65,7 @@ def cluster(
         if scheduler is None:
             options = {"host": host, "security": security, "silence_logs": logging.ERROR}
             options |= {"dashboard_address": f"{host}:{dashboard or 0}"}
+            options |= {"preload": [_IGNORE_CTRL_C]}
             options |= {"scheduler_kwargs": {"dashboard": dashboard is not None}}
             started = _start(workers, threads, total_memory(memory), gpu, options)
             scheduler = stack.enter_context(started)

@@ -107,6 +107,7 @@ def test_slurm_starts_the_workers(hosts, raw_file, labels_on_threads, tmp_path, 
         NodeName={name} NodeAddr={ADDRESSES[0]} CPUs=2 RealMemory=4000
         PartitionName=all Nodes=ALL Default=YES
     """)
+    (tmp_path / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1")  # unused, but it must name one
     monkeypatch.setenv("SLURM_CONF", str(tmp_path / "slurm.conf"))
     for daemon in ("slurmctld", "slurmd"):
         call(*head, daemon)

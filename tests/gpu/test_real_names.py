@@ -1,12 +1,13 @@
 """What we ask of dask-cuda, held against the package. It imports without a GPU."""
 
 import importlib
-import inspect
 import shlex
 import sys
+from inspect import signature
 from pathlib import Path
 
 import pytest
+from distributed import LocalCluster, Nanny
 
 import msi_dask as md
 from tests.gpu import standin
@@ -40,15 +41,11 @@ def test_the_stand_in_offers_only_what_cupy_has():
 
 def test_a_local_cluster_has_one_worker_for_each_device(monkeypatch, gpu):
     def check(**options):
-        real, base = dask_cuda_cluster, dask_cuda_cluster.__mro__[1]
-        assert {*options} <= {
-            *inspect.signature(real).parameters,
-            *inspect.signature(base).parameters,
-        }
+        assert {*options} <= {name for taker in takers for name in signature(taker).parameters}
         assert (options["n_workers"], options["threads_per_worker"]) == (3, 1)
         raise StopIteration
 
-    dask_cuda_cluster = dask_cuda.LocalCUDACluster
+    takers = (dask_cuda.LocalCUDACluster, LocalCluster, Nanny)  # each passes the rest on
     monkeypatch.setattr("dask_cuda.LocalCUDACluster", check)
     monkeypatch.setattr("dask_cuda.utils.get_n_gpus", lambda: 3)
     with pytest.raises(StopIteration):
