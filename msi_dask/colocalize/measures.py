@@ -36,7 +36,9 @@ class Images:
 
     def reduce(self, cube: xr.DataArray, kernel: Any, *args: Any, merge: Any = add_each) -> Delayed:
         # Tiles are tall, so that merging a result per pair costs little beside making it.
-        tile = min(_TILE_BYTES // (4 * cube.shape[3]), 8192 if self.n > 1 else 64)
+        tile = min(_TILE_BYTES // (4 * cube.shape[3]), 8192)
+        if self.n == 1 and kernel is kernels.products:
+            tile = min(tile, 64)
         return engine.reduce_pixels(cube, kernel, merge, *args, tile=tile, fan_in=self.fan_in)
 
     @property
@@ -249,7 +251,7 @@ MEASURES = {
 
 
 def to_distance(matrix: np.ndarray, measure: str | None) -> np.ndarray:
-    """Distances from 0 to 1 (Wüllems 2020, §4.2.4), also for a measure that is not ours."""
+    """Distances from 0 to 1 as in Wüllems 2020, also for a measure that is not ours."""
     if measure == "mutual_information" or (measure not in MEASURES and matrix.max() > 1 + 1e-6):
         distance = 1 / (1 + np.maximum(matrix, 0))
     else:

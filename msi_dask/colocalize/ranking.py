@@ -1,4 +1,4 @@
-"""SoRC: ranks ways to group ions when no truth is known (Wüllems 2020, §4.2.7)."""
+"""SoRC: ranks ways to group ions when no truth is known (Wüllems 2020, §4.2)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -31,7 +31,7 @@ def rank_groupings(
     where: xr.DataArray | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Try the set-ups of `group_ions` on a peak table, and rank them (SoRC; Wüllems 2020, §4.2.7).
+    """Try the set-ups of `group_ions` on a peak table, and rank them (SoRC; Wüllems 2020, §4.2).
 
     Each measure is tried with and without preparation, and at three sets of scales if it takes
     them: 46 set-ups for each method. This computes at once.

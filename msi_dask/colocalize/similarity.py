@@ -130,6 +130,8 @@ class Setup(NamedTuple):
         if self.measure == "mutual_information":
             size = pairs * max(4 * (self.n_bins or kind.size or 1) ** 2, 16)
             cure += ", or lower n_bins"
+        if self.prepare or self.measure in ("histogram", "hypergeometric"):
+            size = max(size, 8 * 256 * width)
         if size > room:
             raise InputError(
                 f"Comparing {pairs:,} pairs of {width:,} channels needs {format_bytes(size)} in "

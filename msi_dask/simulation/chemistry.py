@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msi_dask.errors import InputError
 from msi_dask.kernels.flight import (
     ISOTOPE_STEP,
     SPEED,
@@ -92,7 +93,7 @@ class _Detector:
         bins = np.rint(arrivals).astype(int)[:, None] + np.arange(-4, 5)
         counts = weights[:, None] * np.exp(-0.5 * ((bins - arrivals[:, None]) / _RESPONSE) ** 2)
         profile = np.bincount((bins - bins.min()).ravel(), counts.ravel())
-        profile /= profile.max()
+        profile = profile / profile.max()
         kept = np.flatnonzero(profile > 1e-4)
         return bins.min() + kept[0] - 1, np.pad(profile[kept[0] : kept[-1] + 1], 1)
 
@@ -121,6 +122,8 @@ def true_peaks(chemistry: Chemistry) -> Peaks:
         else:
             found.append((np.average(ions, weights=shares), i, 1.0, ions, shares))
     found = sorted((p for p in found if p[0] <= detector.axis[-1]), key=lambda peak: peak[0])
+    if not found:
+        raise InputError("The isotopes lie above mz_range. Widen it, or lower isotope_rate.")
     mz, molecule, share = (np.array([peak[i] for peak in found]) for i in range(3))
 
     drawn = [] if chemistry.centroid else [detector.shape(*peak[3:]) for peak in found]

@@ -8,6 +8,7 @@ import xarray as xr
 
 from msi_dask import engine
 from msi_dask.cube import SPACE, as_image, record
+from msi_dask.engine.threads import serial_blas
 from msi_dask.errors import (
     InputError,
     check_choice,
@@ -224,11 +225,13 @@ def _anatomy(
         check_options(anatomy, (), n_classes=n_classes, thin=thin or None)
         return phantom(shape), (0, 0, 0)
     n_classes = check_int("n_classes", _or(n_classes, 6), 1 + bool(thin))
-    return organ(shape, n_classes, anatomy == "organ", bool(thin), seed), (0, 0, 0)
+    with serial_blas():  # threads only wait for each other in so many small products
+        return organ(shape, n_classes, anatomy == "organ", bool(thin), seed), (0, 0, 0)
 
 
 def _own_anatomy(image: Any) -> tuple[Anatomy, tuple[int, ...]]:
-    origin, mask = (0, 0, 0), np.True_
+    origin: tuple[int, ...] = (0, 0, 0)
+    mask: Any = True
     if isinstance(image, xr.DataArray):
         image = as_image(image)
         origin, mask = tuple(int(image[dim][0]) for dim in SPACE), image["mask"].values

@@ -33,7 +33,8 @@ class _Packed:
     """A brick of an image, in the few bytes that travel with a task."""
 
     def __init__(self, brick: np.ndarray) -> None:
-        self.shape, self.dtype, self.data = brick.shape, brick.dtype, zlib.compress(brick.copy(), 1)
+        self.shape, self.dtype = brick.shape, brick.dtype
+        self.data = zlib.compress(brick.tobytes(), 1)
 
     def flat(self) -> np.ndarray:
         return np.frombuffer(zlib.decompress(self.data), self.dtype)

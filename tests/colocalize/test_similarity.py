@@ -123,6 +123,13 @@ def test_masks_boxes_and_where_equal_numpy():
     np.testing.assert_allclose(md.similarity(cube, where=box), inside, atol=1e-6)
 
 
+@pytest.mark.parametrize("measure", ["pearson", "ssim"])
+def test_where_also_limits_smoothing_and_windows(measure):
+    cube, options = FEW().chunk({"x": 6}), {"measure": measure, "scales": (2,), "prepare": True}
+    found = md.similarity(cube, where=cube["mask"] & (cube.x > 7), **options)
+    np.testing.assert_allclose(found, md.similarity(cube.sel(x=slice(8, None)), **options), 1e-5)
+
+
 def test_a_search_reads_raw_spectra_once_and_finds_the_planted_group(monkeypatch):
     data = md.simulate((40, 40), n_peaks=30, n_groups=5, gain=0, ion_noise=0.05, contrast=0.6)
     read, plain = [], SpectrumReader.open
