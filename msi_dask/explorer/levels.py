@@ -81,7 +81,8 @@ class Levels:
             return np.arange(len(self._sizes)), self._tree[3]
         if self._tree is not None:
             cut: dict[str, Any] = {"level" if self.rings else "n_clusters": level}
-            return cut_table(*self._tree, **cut)
+            lookup, nodes, *_ = cut_table(*self._tree, **cut)
+            return lookup, nodes
         if level >= self.deepest:
             return np.arange(len(self._sizes)), None
         from scipy.cluster.hierarchy import cut_tree, linkage

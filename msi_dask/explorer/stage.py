@@ -142,6 +142,7 @@ class Stage:
 
         def show(picture: Picture) -> None:
             self.tissue.show(picture, window)
+            self.cmap.disabled = self.clip.disabled = picture.legend is None
 
         self.work("paint", "Reading the section", paint, show, interrupt=interrupt)
 

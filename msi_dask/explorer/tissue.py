@@ -79,7 +79,9 @@ class TissuePane:
             "legend", [], True, height=52, y_range=(-0.4, 1), toolbar_location=None, min_border=0
         )
         self.legend.quad(bottom=-0.4, color="color", source=self.bars)
-        self.legend.update(min_border_left=14, min_border_right=14, x_range=models.Range1d(0, 1))
+        self.legend.update(
+            min_border_top=3, min_border_left=14, min_border_right=14, x_range=models.Range1d(0, 1)
+        )
         self.legend.yaxis.visible, self.legend.xaxis.ticker.desired_num_ticks = False, 3
         self._view: tuple[float, float, float, float] = (0, height, 0, width)
         self._photo: np.ndarray | None = None

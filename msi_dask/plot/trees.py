@@ -7,13 +7,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.offsetbox import AnnotationBbox, OffsetImage
 
 from msi_dask.errors import InputError
 from msi_dask.plot import canvas
-from msi_dask.plot.colors import palette
+from msi_dask.plot.colors import palette, to_rgba
 from msi_dask.plot.layout import tree_layout
+from msi_dask.plot.shrink import thumbnail
 
-_MOST_NAMES = 120
+_MOST_NAMES, _MOST_PICTURES = 120, 40
 
 
 class _Tree(NamedTuple):
@@ -29,6 +31,7 @@ def tree(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
     """The dendrogram of a hierarchy, or of `group_ions` by average linkage.
 
     Segments and ion groups are marked in the colours that `segments` and `similarity` give them.
+    A spatial hierarchy shows each node's region, for as many levels as there is room.
     """
     held = set(result.data_vars) if isinstance(result, xr.Dataset) else set()
     if not ("linkage" in held or {"parent", "height"} <= held):
@@ -36,11 +39,18 @@ def tree(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
             "Expected a hierarchy, as from md.bisecting_kmeans, md.spectral_hierarchy or "
             'md.group_ions(method="average_linkage").'
         )
+    if "regions" in held:
+        result = _upper_levels(result)
+    by_level = bool(held & {"regions", "position"})  # trees that are grown level by level
     small = result.drop_dims("x", errors="ignore").compute()
-    parent, height, scale, names, colors = (_merges if "linkage" in held else _splits)(small)
+    parent, height, scale, names, colors = (
+        _merges(small) if "linkage" in held else _splits(small, by_level)
+    )
     across, below = tree_layout(parent), np.flatnonzero(parent >= 0)
     leaves = np.setdiff1d(np.arange(len(parent)), parent)
-    ax = canvas.one_axes(ax, float(np.clip(0.11 * len(leaves) + 1, 5, 13)), 3.6)
+    pictured = "regions" in held and len(leaves) <= _MOST_PICTURES
+    width = float(np.clip((0.7 if pictured else 0.11) * len(leaves) + 1, 5, 13))
+    ax = canvas.one_axes(ax, width, 4)
     elbows = [
         [(across[node], height[node]), (across[node], height[up]), (across[up], height[up])]
         for node, up in zip(below, parent[below], strict=True)
@@ -52,11 +62,28 @@ def tree(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
     named = [node for node in names if len(names) <= _MOST_NAMES]
     turn = 90 if max(map(len, names.values()), default=0) > 2 else 0
     ax.set_xticks(across[named], [names[node] for node in named], size=7, rotation=turn)
+    if pictured:
+        points = min(44, 55 * ax.bbox.width / ax.figure.dpi / len(leaves))
+        _draw_regions(ax, result["regions"], np.column_stack([across, height]), points)
+        ax.margins(0.6 / len(leaves), 0.14)
+    if by_level:
+        ax.set_yticks(np.unique(height), [f"{abs(level):.0f}" for level in np.unique(height)])
     ax.autoscale_view()
     ax.set_ylabel(scale)
     ax.tick_params(axis="x", length=0)
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     return canvas.figure_of(ax)
+
+
+def _upper_levels(found: xr.Dataset) -> xr.Dataset:
+    """As many levels as leave room for their pictures."""
+    level, parent = found["level"].values, found["parent"].values
+    for depth in range(level.max(), -1, -1):
+        kept = np.flatnonzero(level <= depth)
+        if depth <= 1 or len(np.setdiff1d(kept, parent[kept])) <= _MOST_PICTURES:
+            break
+    renumbered = np.where(parent[kept] < 0, -1, np.searchsorted(kept, parent[kept]))
+    return found.isel(node=kept).assign(parent=("node", renumbered))
 
 
 def _merges(groups: xr.Dataset) -> _Tree:
@@ -69,7 +96,7 @@ def _merges(groups: xr.Dataset) -> _Tree:
     return _Tree(parent, height, "Distance", names, dict(enumerate(group.values.tolist())))
 
 
-def _splits(found: xr.Dataset) -> _Tree:
+def _splits(found: xr.Dataset, by_level: bool) -> _Tree:
     parent = found["parent"].values
     colors = {int(node): label for label, node in enumerate(np.asarray(found.get("leaf", [])))}
     names = {node: str(label) for node, label in colors.items()}
@@ -80,4 +107,15 @@ def _splits(found: xr.Dataset) -> _Tree:
             ions = mz[members.values[node]]
             more = f" +{len(ions) - 1}" * (len(ions) > 1)
             names[node] = f"{ions[0]:.2f}{more}" if len(ions) else ""
+    if by_level:
+        return _Tree(parent, -found["level"].values.astype(float), "Level", names, colors)
     return _Tree(parent, found["height"].values, "Height", names, colors)
+
+
+def _draw_regions(ax: Axes, regions: xr.DataArray, places: np.ndarray, points: float) -> None:
+    """Each node's region on the whole tissue; of 3D data, in the middle section."""
+    small = thumbnail(regions.astype(np.float32), 96, sections=1).values[0]
+    for node, place in enumerate(places):
+        rgba = to_rgba(small[..., node], "cividis", (0, 1))
+        picture = OffsetImage(rgba, zoom=points / max(rgba.shape), interpolation="nearest")
+        ax.add_artist(AnnotationBbox(picture, tuple(place), pad=0.1, bboxprops={"ec": "none"}))

@@ -185,6 +185,15 @@ def test_a_segmentation_tree_has_a_leaf_for_each_segment():
     np.testing.assert_allclose(dots.get_facecolors()[:, :3], palette(3) / 255)
 
 
+def test_a_spatial_hierarchy_shows_its_regions():
+    found = md.spatial_hierarchy(table()).compute()
+    boxes = md.plot.tree(found).axes[0].artists
+    assert len(boxes) == found.sizes["node"] > 1
+    np.testing.assert_array_equal(
+        boxes[1].offsetbox.get_data()[..., 0] > 128, found.regions[0, ..., 1]
+    )
+
+
 def test_figures_draw_into_given_axes_and_one_pixel_is_enough():
     figure, one = Figure(), table().isel(y=[8], x=[9])
     left, right = figure.subplots(1, 2)
