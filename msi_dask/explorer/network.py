@@ -56,7 +56,7 @@ class Network(View):
         if len(ions) == 1:
             return self.stage.colored(rows[..., ions[0]], f"m/z {table.mz[ions[0]]:.4f}")
         caption = f"{how.capitalize()} of {len(ions)} ions, each scaled from 0 to 1"
-        return self.stage.colored(combined_image(rows[..., ions], how), caption)
+        return self.stage.colored(combined_image(rows, ions, how), caption)
 
     def _graph(self) -> Any:
         tools = [models.LassoSelectTool(continuous=False), models.TapTool(), models.PanTool()]
@@ -93,7 +93,7 @@ class Network(View):
         )
 
     def _search_bar(self) -> Any:
-        self.bright = parts.number("Bright above %", 30, low=0, high=100)
+        self.bright = parts.number("Bright above %", 50, low=0, high=100)
         self.cover = parts.number("Overlap %", 60, low=0, high=100)
         self.combine = parts.choice("Combine", ("mean", "median", "min", "max"))
         self.stage.on(self.combine, "value", lambda _: self.stage.repaint())

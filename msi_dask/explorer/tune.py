@@ -67,11 +67,12 @@ class Tune(View):
             ),
         )
         peaks = parts.row(self.snr, self.most)
-        self.panel = parts.column(*rows, peaks, self.count, self.text, buttons, disabled=True)
+        self.panel = parts.column(*rows, peaks, self.count, self.text, buttons, visible=False)
         self.spectra = parts.column()
-        stage.work("tune", "Reading spectra", self._open, self._start)
 
     def entered(self) -> None:
+        if self.raw is None:
+            self.stage.work("tune", "Reading spectra", self._open, self._start)
         self.selection_changed()
 
     def selection_changed(self) -> None:
@@ -109,7 +110,7 @@ class Tune(View):
             pane.plot.toolbar.active_drag = pane.plot.tools[1]
             self.stage.on(pane.plot, "rangesupdate", self._zoomed)
         self.spectra.children = [self.before.layout, self.after.layout]
-        self.panel.disabled = False
+        self.panel.visible = True
         self._follow(dataclasses.replace(self.data.recipe, clean=steps))
 
     def _zoomed(self, event: Any) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+_SEARCHED = 50_000
+
 
 def spectral_likeness(rows: np.ndarray, reference: np.ndarray, norms: np.ndarray) -> np.ndarray:
     """1 − (2/π)·angle between each spectrum and ``reference`` (Wüllems 2020, §6.2).
@@ -42,17 +44,28 @@ def inside_polygon(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     return inside
 
 
-def combined_image(images: np.ndarray, how: str) -> np.ndarray:
-    """The mean, median, min or max of ``images (y, x, ion)``, each first scaled from 0 to 1."""
-    flat = images.reshape(-1, images.shape[-1])
-    low, high = np.fmin.reduce(flat), np.fmax.reduce(flat)
-    return getattr(np, how)((images - low) / np.where(high > low, high - low, 1), axis=-1)
+def combined_image(section: np.ndarray, ions: np.ndarray, how: str) -> np.ndarray:
+    """The mean, median, min or max over some ions, each first scaled from 0 to 1."""
+    images = np.take(section, ions, axis=-1)
+    low, high = (ends.reduce(images.reshape(-1, len(ions))) for ends in (np.fmin, np.fmax))
+    images -= low
+    images /= np.where(high > low, high - low, 1)
+    return getattr(np, how)(images, axis=-1)
 
 
 def region_overlaps(
     section: np.ndarray, groups: Sequence[np.ndarray], query: np.ndarray, how: str, bright: float
 ) -> np.ndarray:
-    """The share of ``query`` in which each group's image exceeds ``bright`` times its maximum."""
-    images = (combined_image(section[..., ions], how) for ions in groups)
-    hits = [(image[query] > bright * np.fmax.reduce(image, axis=None)).sum() for image in images]
-    return np.divide(hits, max(query.sum(), 1))
+    """The share of ``query`` in which each group's image is above ``bright`` of its range.
+
+    Large sections and regions are represented by evenly spread pixels.
+    """
+    inside, outside = (np.flatnonzero(part) for part in (query, ~query))
+    inside, outside = (at[:: len(at) // _SEARCHED + 1] for at in (inside, outside))
+    rows = section.reshape(query.size, -1)[np.r_[inside, outside]]
+    hits = []
+    for ions in groups:
+        image = combined_image(rows, ions, how)
+        low, high = np.fmin.reduce(image), np.fmax.reduce(image)
+        hits.append((image[: len(inside)] > low + bright * (high - low)).sum())
+    return np.divide(hits, max(len(inside), 1))

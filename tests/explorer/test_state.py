@@ -217,6 +217,12 @@ def test_workers_read_the_sections(folder, run, client):
         np.testing.assert_array_equal(data.table().sections[1], run.peaks[1])
 
 
+def test_tuning_without_the_input_says_what_is_missing(run):
+    user = Headless(run.assign_attrs(inputs=["moved.imzML"]))
+    user.page.open("Tune")
+    assert "moved.imzML" in user.settle() and not user.stage.view.panel.visible
+
+
 def test_a_busy_port_is_explained(folder):
     with (
         socket.create_server(("127.0.0.1", 0)) as busy,

@@ -198,7 +198,7 @@ def test_ion_network(user, run):
     np.testing.assert_array_equal(groups(), first)
 
     image = scaled.mean("mz")
-    user.explorer.selection = image > 0.9 * image.max()
+    user.explorer.selection = image - image.min() > 0.9 * (image.max() - image.min())
     user.sees("Selected: ")
     user.fill("Bright above %", 89)
     user.fill("Overlap %", 100)
