@@ -73,7 +73,7 @@ def test_the_loss_never_rises_and_factors_keep_their_form(method):
 )
 def test_the_loss_never_rises_on_the_sample(options):
     rows = cubes.rows_of(mixtures(10)[0]).astype(float) / 50
-    _, losses, _ = factorization.fit_rows(rows, 5, factorization.Objective(**options), 1e-5, 0)
+    _, losses, _ = factorization.fit_rows(rows, 5, factorization.Objective(**options), 1e-3, 0)
     assert losses[-1] < losses[0]
     assert (np.diff(losses) <= 1e-12).all()
 

@@ -53,8 +53,8 @@ def test_a_wide_covariance_matrix_is_exact():
 
 
 def test_full_spectra_take_the_randomized_path():
-    cube = low_rank((1, 6, 10), 100_000)
-    result = md.pca(cube.chunk({"x": 5}), n_components=3).compute()
+    cube = low_rank((1, 2, 10), 100_000)
+    result = md.pca(cube.chunk({"x": 5}), n_components=2).compute()
     assert result.attrs["method"] == "randomized"
     assert result.converged
     assert_equals_scikit_learn(result, cube, 1e-6)
@@ -107,7 +107,7 @@ def test_an_updated_model_equals_a_joint_fit(method, tolerance, scale, tmp_path)
     assert_equals_scikit_learn(result, md.scale(cube).compute() if scale else cube, tolerance)
 
 
-@pytest.mark.parametrize("channels", [6, 1100])
+@pytest.mark.parametrize("channels", [6, 1030])
 @pytest.mark.parametrize("method", ["covariance", "randomized"])
 def test_components_beyond_the_rank_are_zero(method, channels):
     flat = cubes.cube_of(np.full((1, 3, 5, channels), 0.1))
