@@ -64,9 +64,9 @@ class SpectrumPane:
             return
         self.curves.pop(slot, None)
         self.curves |= {} if curve is None else {slot: curve}
-        self.keys[slot].text = "" if curve is None else f"━ {curve.title}"
         self._draw(slot)
         self._fit()
+        self.keys[slot].text = "" if curve is None else f"━ {curve.title}"
 
     def show_bands(self, bands: list[tuple[float, float]]) -> None:
         self.bands.data = {"x0": [low for low, _ in bands], "x1": [high for _, high in bands]}
