@@ -89,7 +89,8 @@ def measure(bench: Bench) -> None:
         return bench.time(lambda: md.mean_spectrum(cube).compute(), repeat)
 
     shards = xr.open_zarr(store).intensity.encoding["shards"]
-    plain = xr.open_zarr(store, chunks=dict(zip(raw.dims, shards, strict=True))).intensity
+    by_shard = dict(zip(raw.dims, shards, strict=True))
+    plain = xr.open_zarr(store, chunks=by_shard, drop_variables="mask").intensity
     values = np.random.default_rng(0).normal(size=(1, 12 * side, 12 * side, 20)).astype(np.float32)
     scores = md.save(md.from_array(values), bench.folder / "narrow.zarr", overwrite=True)
     bench.table(

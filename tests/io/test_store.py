@@ -98,6 +98,7 @@ def test_images_small_arrays_and_slices(path):
     assert_round_trip(md.kmeans(cube, n_clusters=3).labels, path, "labels")
     assert_round_trip(cube.isel(x=slice(3, None, 2), mz=slice(2, 5)), path)
     assert_round_trip(cube.mean(SPACE), path)
+    assert_round_trip(xr.Dataset(attrs={"a": 1}), path)
     section = md.save(cube.isel(z=1), path, overwrite=True)
     xr.testing.assert_identical(section.compute(), cube.isel(z=[1]).compute())
 

@@ -64,7 +64,10 @@ def export(
     if variable is not None:
         check_choice("variable", variable, whole.data_vars)
         whole = whole[[variable]]
-    arrays = pixel_arrays(whole)
+    loaded = {
+        name: coord.variable.compute() for name, coord in whole.coords.items() if coord.chunks
+    }
+    arrays = pixel_arrays(whole.assign_coords(loaded))
     if not arrays and suffix != ".csv":
         raise InputError(f"{path.name} needs a cube or an image. Write small tables as .csv.")
 

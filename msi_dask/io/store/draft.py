@@ -103,6 +103,7 @@ def _begin(
             (store / name).remove()
     entry = {"stamp": stamp.hex(), "owned": sorted(owned | set(names))}
     work.write(_JOURNAL, [json.dumps(entry).encode()])
+    place.create()
     return Draft(store, names, place, held)
 
 

@@ -68,7 +68,7 @@ class PointShards:
         sides = (*(max(sizes) for sizes in blocks), 1)
         shape = (*points.mask.shape, 1)
         lengths = Shards(place / "lengths", stamp, shape, sides, sides, np.dtype(np.uint32), 3)
-        most = max(min(math.prod(sides) * points.longest, points.n_points), 1)
+        most = max(math.prod(sides) * int(points.longest), 1)
         step = min(most, _CHUNK_POINTS)
         room = -(-most // step) * step
         layout = (*map(len, lengths.blocks), room), (1, 1, 1, room), (1, 1, 1, step)
