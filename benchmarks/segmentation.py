@@ -19,14 +19,17 @@ K = 6
 HARD = {"representation": "centroid", "n_classes": K, "contrast": 0.2, "gain": 0.15}
 WALL, LINING = 741.53, 798.54
 DEFAULT = "bilateral filter, k-means"
+SCALINGS = [(False, "max"), (False, "standard"), (False, "quantile"), (False, None)]
+SCALINGS += [(True, "max"), (True, "standard")]
 
 Route = Callable[[xr.DataArray], xr.Dataset]
 
 
-def after(denoising: str | None, stage: Any = md.kmeans, radius: Any = None, **own: Any) -> Route:
+def after(denoising: str | None, stage: Any = md.kmeans, **own: Any) -> Route:
     def route(scores: xr.DataArray) -> xr.Dataset:
         if denoising is not None:
-            scores = md.denoise(scores, method=denoising, radius=radius)
+            strength = 3 if denoising == "bilateral" else None
+            scores = md.denoise(scores, method=denoising, strength=strength)
         return stage(scores, n_clusters=K, **own)
 
     return route
@@ -66,14 +69,22 @@ PICTURED = ["k-means", "SA, radius 2", "SASA, radius 2", "Gaussian filter, k-mea
 PICTURED += ["shrunken centroids", "bilateral filter, bisecting", DEFAULT]
 
 
-def scores_of(table: xr.DataArray) -> xr.DataArray:
-    """What `run` makes of a peak table before it looks at neighbours."""
-    return md.pca(md.transform(md.normalize(table)), scale="standard").scores.compute()
+def scores_of(table: xr.DataArray, root: bool = False, scale: str | None = "max") -> xr.DataArray:
+    """By default, what `run` makes of a normalised peak table before it looks at neighbours."""
+    return md.pca(md.transform(table) if root else table, scale=scale).scores.compute()
 
 
 def tissue(shape: tuple[int, ...], seed: int, **options: Any) -> tuple[xr.DataArray, xr.DataArray]:
     made = md.simulate(shape, seed=seed, **HARD, **options).compute()
-    return scores_of(made.intensity), made.labels
+    return md.normalize(made.intensity).compute(), made.labels
+
+
+def with_hot_pixels(table: xr.DataArray) -> xr.DataArray:
+    """Every other ion is 20 times too bright in one pixel."""
+    table, rng = table.copy(), np.random.default_rng(0)
+    for channel in range(0, table.shape[3], 2):
+        table.values[(*rng.choice(np.argwhere(table["mask"].values)), channel)] *= 20
+    return table
 
 
 def judged(route: Route, scores: xr.DataArray, truth: xr.DataArray) -> dict[str, Any]:
@@ -93,19 +104,51 @@ def judged(route: Route, scores: xr.DataArray, truth: xr.DataArray) -> dict[str,
     }
 
 
+def marked(table: xr.DataArray, labels: xr.DataArray) -> dict[str, str]:
+    marks = md.markers(table, labels).correlation.sel(mz=[WALL, LINING], method="nearest").compute()
+    (wall, lining), best = marks.max("segment").values, marks.argmax("segment").values
+    return {"Wall": f"{wall:.2f}", "Lining": f"{lining:.2f}" if best[0] != best[1] else "same"}
+
+
 def on_bladder(bench: Bench, route: Route, table: xr.DataArray, scores: xr.DataArray) -> dict:
     tracemalloc.start()
     labels = route(scores).labels.compute()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    marks = md.markers(table, labels).correlation.sel(mz=[WALL, LINING], method="nearest").compute()
-    (wall, lining), best = marks.max("segment").values, marks.argmax("segment").values
-    return {
-        "Wall": f"{wall:.2f}",
-        "Lining": f"{lining:.2f}" if best[0] != best[1] else "same segment",
-        "Seconds": f"{bench.time(lambda: route(scores).labels.compute(), 1):.2f}",
-        "MB": round(peak / 1e6),
-    }
+    seconds = bench.time(lambda: route(scores).labels.compute(), 1)
+    return marked(table, labels) | {"Seconds": f"{seconds:.2f}", "MB": round(peak / 1e6)}
+
+
+def compare_routes(bench: Bench, cases: dict[str, list], bladder: xr.DataArray) -> None:
+    cases = {case: [(scores_of(t), truth) for t, truth in pairs] for case, pairs in cases.items()}
+    columns = {"Index, 2D": ("2D", "index"), "Index, 3D": ("3D", "index")}
+    columns |= {"Edges": ("2D", "edges"), "Lines": ("thin", "lines")}
+    scores, rows, index, maps = scores_of(bladder), [], {}, {"truth": cases["thin"][0][1].values}
+    for name, route in ROUTES.items():
+        runs = {case: [judged(route, *pair) for pair in pairs] for case, pairs in cases.items()}
+        row = {"Route": name}
+        for heading, (case, figure) in columns.items():
+            row[heading] = f"{np.mean([run[figure] for run in runs[case]]):.3f}"
+        rows.append(row | on_bladder(bench, route, bladder, scores))
+        index[name] = np.mean([run["index"] for case in runs.values() for run in case])
+        maps[name] = runs["thin"][0]["map"]
+    bench.table(rows)
+    behind = max(index.values()) - index[DEFAULT]
+    bench.target("Mean index of the default, behind the best route", behind, at_most=0.01)
+    if not bench.quick:
+        draw_maps({name: maps[name] for name in ["truth", *PICTURED]})
+
+
+def compare_scalings(bench: Bench, tissues: list, bladder: xr.DataArray) -> None:
+    cases = {"Index, 2D": tissues, "With hot pixels": [(with_hot_pixels(t), c) for t, c in tissues]}
+    route, rows = ROUTES[DEFAULT], []
+    for root, scale in bench.size(SCALINGS, SCALINGS[:2]):
+        row = {"Scaling": ("square root, " if root else "") + (scale or "none")}
+        for heading, pairs in cases.items():
+            runs = [judged(route, scores_of(table, root, scale), truth) for table, truth in pairs]
+            row[heading] = f"{np.mean([run['index'] for run in runs]):.3f}"
+        rows.append(row | marked(bladder, route(scores_of(bladder, root, scale)).labels))
+    bench.table(rows)
 
 
 def measure(bench: Bench) -> None:
@@ -116,26 +159,13 @@ def measure(bench: Bench) -> None:
         "3D": [tissue(deep, seed, ion_noise=0.8) for seed in seeds],
         "thin": [tissue(flat, seed, ion_noise=0.6, thin=True) for seed in seeds],
     }
-    source = md.simulate(flat, **HARD).intensity if bench.quick else None
-    table = (md.open(bench.data("tissue/bladder")) if source is None else source).compute()
-    scores, rows, index, maps = scores_of(table), [], {}, {"truth": cases["thin"][0][1].values}
-    for name, route in ROUTES.items():
-        runs = {case: [judged(route, *pair) for pair in pairs] for case, pairs in cases.items()}
-        columns = {"Index, 2D": ("2D", "index"), "Index, 3D": ("3D", "index")}
-        columns |= {"Edges": ("2D", "edges"), "Lines": ("thin", "lines")}
-        means = {
-            k: np.mean([run[what] for run in runs[case]]) for k, (case, what) in columns.items()
-        }
-        row = {"Route": name} | {heading: f"{value:.3f}" for heading, value in means.items()}
-        rows.append(row | on_bladder(bench, route, table, scores))
-        index[name] = np.mean([run["index"] for case in runs.values() for run in case])
-        maps[name] = runs["thin"][0]["map"]
-    bench.table(rows)
-    behind = max(index.values()) - index[DEFAULT]
-    bench.target("Mean index of the default, behind the best route", behind, at_most=0.01)
-    if not bench.quick:
-        draw_maps({name: maps[name] for name in ["truth", *PICTURED]})
+    if bench.quick:
+        bladder = cases["2D"][0][0]
+    else:
+        bladder = md.normalize(md.open(bench.data("tissue/bladder"))).compute()
         draw_colors()
+    compare_routes(bench, cases, bladder)
+    compare_scalings(bench, cases["2D"], bladder)
 
 
 def panels(images: dict[str, np.ndarray], shape: tuple[int, int], name: str) -> None:
@@ -154,7 +184,7 @@ def draw_maps(maps: dict[str, np.ndarray]) -> None:
 
 def draw_colors() -> None:
     made = md.simulate((100, 100), representation="centroid", n_classes=12, ion_noise=0.4)
-    scores = md.denoise(scores_of(made.intensity)).compute()
+    scores = md.denoise(scores_of(md.normalize(made.intensity))).compute()
     found, som = md.kmeans(scores, n_clusters=12).compute(), md.h2som(scores)
 
     def painted(segments: xr.Dataset, **options: Any) -> np.ndarray:
