@@ -106,8 +106,9 @@ def open(
     -------
     A cube: float32 where that holds the file's values exactly, else float64. Aligned centroids
     have the coordinate ``frequency`` and the attribute ``intensity_left_out``. A store gives what
-    was saved, which may be a Dataset. A list gives a list of cubes on one axis, for `stack` or
-    `tile`, unless it is of mzML files and an mzML option makes them one image.
+    was saved, which may be a Dataset; in a list or with an axis, a Dataset gives its
+    ``intensity``. A list gives a list of cubes on one axis, for `stack` or `tile`, unless it is of
+    mzML files and an mzML option makes them one image.
     """
     request = AxisRequest(
         axis, ppm, width, bins_per_peak, interpolation, mz_range, max_channels, min_frequency
@@ -139,7 +140,13 @@ def _input(path: Any, overrides: Overrides, options: dict[str, Any]) -> Input:
     if _is_stored(path):
         stored = _stored(path, overrides, options)
         if isinstance(stored, xr.Dataset):
-            raise InputError(f"{path} holds a Dataset, not one cube. Open it alone, with no axis.")
+            if "intensity" not in stored:
+                raise InputError(
+                    f"{path} holds a result, not spectra. Open it alone, with no axis."
+                )
+            stored = stored["intensity"].assign_attrs(
+                overridden(stored["intensity"].attrs, overrides)
+            )
         return Input.of(os.fspath(path), stored)
     recording = read_recording(path, overrides, options)
     found = examine(recording, overrides)

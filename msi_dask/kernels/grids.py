@@ -62,7 +62,8 @@ def fit_detector(spectra: Sequence[Spectrum]) -> Detector | None:
         return None
     stride = len(left) // _MOST_STEPS + 1
     left, right, fits = left[::stride], right[::stride], []
-    for power in _POWERS if left.min() > 0 else _POWERS[:1]:
+    positive = all(mz[0] > 0 for mz, _ in spectra if len(mz))
+    for power in _POWERS if positive else _POWERS[:1]:
         unit = Detector(power, 1.0)
         gaps = unit.time(right) - unit.time(left)
         step = np.median(gaps[gaps <= 1.5 * np.quantile(gaps, 0.02)])

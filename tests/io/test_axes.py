@@ -68,6 +68,14 @@ def test_a_point_that_only_one_pixel_has_is_kept(tmp_path, monkeypatch, shifted)
     assert cube[0, 2, 1].sel(mz=[90, 131.5], method="nearest").values.tolist() == [7, 9]
 
 
+def test_a_grid_that_is_too_large_gives_way_to_the_union(tmp_path):
+    file = write_ragged(tmp_path, [(MZ, VALUES[0]), ([100, 1e7], [1, 2])])
+    with pytest.warns(md.MsiWarning, match="only the recorded"):
+        assert md.open(file.path).mz.values.tolist() == [*MZ, 1e7]
+    with pytest.raises(md.InputError, match="past the limit"):
+        file.open(axis="detector")
+
+
 def test_union_is_lossless_and_capped(tmp_path):
     file = write_ragged(tmp_path, [([3, 1.5], [1, 2]), ([], []), ([1.5, 1.5, 2.25], [4, 8, 16])])
     cube = file.open(axis="union")
@@ -168,6 +176,15 @@ def test_a_store_takes_another_axis_as_its_file_does(tmp_path, ragged):
     md.save(file.open(width=5) if ragged else file.open(), tmp_path / "a.zarr")
     np.testing.assert_array_equal(md.open(tmp_path / "a.zarr", width=0.1), file.open(width=0.1))
     assert md.open(tmp_path / "a.zarr", pixel_size=3).attrs["pixel_size"] == {"x": 3, "y": 3}
+
+
+def test_a_stored_dataset_in_a_list_gives_its_spectra(tmp_path):
+    file = write(tmp_path)
+    md.save(file.open().to_dataset(name="intensity"), tmp_path / "a.zarr")
+    md.save(file.open().to_dataset(name="scores"), tmp_path / "b.zarr")
+    np.testing.assert_array_equal(*md.open([tmp_path / "a.zarr", file.path]))
+    with pytest.raises(md.InputError, match="a result, not spectra"):
+        md.open([tmp_path / "b.zarr", file.path])
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from msi_dask.kernels.widths import measure_widths
 
 MOST_PEAKS = 10_000
 MOST_BINS = 2**22
+_MOST_RECORDED = 2**24
 _BINS_PER_PEAK = 10
 _MASSES = (0.1, 1e7)
 
@@ -44,7 +45,7 @@ class Choice:
         if not len(binning.mz):
             self._refuse_empty()
         if method is not None:
-            self.facts["axis"] = method
+            self.facts.setdefault("axis", method)
         log_choice("m/z axis", f"{len(binning.mz):,} channels ({method or 'as given'})")
         return dataclasses.replace(binning, rule=request.interpolation or binning.rule)
 
@@ -96,30 +97,17 @@ class Choice:
         survey, detector = self.survey, grids.fit_detector(self.survey.spectra)
         if detector is None:
             return self._union()
-        anchors, rule = survey.seen, "sum"
-        if grids.share_a_grid(survey.spectra, anchors, detector):
-            anchors = survey.union(MOST_BINS * 4)
-        if anchors[0] <= 0 and detector.power:
-            anchors = anchors[anchors > 0]
-        if (
-            not grids.share_a_grid(survey.spectra, anchors, detector)
-            or len(anchors) > MOST_BINS * 4
-        ):
-            # Each spectrum has its own calibration. Whole points would leave spikes and holes.
-            anchors, rule = max((mz for mz, _ in survey.spectra), key=len), "split"
-            low, high = survey.extent()
-            low = max(low, min(_MASSES[0], anchors[0])) if detector.power else low
-            inner, anchors = anchors, grids.extend(anchors, detector, low, high)
-            steps = np.maximum(np.rint(detector.steps(anchors)), 1)
-            steps[int(anchors[0] < inner[0]) :][: len(inner) - 1] = grids.missing_steps(
-                inner, detector
-            )
-        else:
-            steps = grids.missing_steps(anchors, detector)
+        anchors, steps, rule = _anchors(survey, detector)
         if self.request.mz_range is not None:
             ends = np.searchsorted(anchors, self.request.mz_range)
             start, stop = max(min(ends[0] - 2, len(steps) - 1), 0), ends[1] + 2
             anchors, steps = anchors[start : stop + 1], steps[start:stop]
+        if steps.sum() >= self._most() and self.request.axis is None:
+            union = survey.union(self._most())
+            if len(union) <= self._most():
+                warn("The detector's grid is too large, so the axis has only the recorded m/z.")
+                self.facts["axis"] = "union"
+                return Binning.around(union)
         self._check_size(steps.sum() + 1, "Set ppm= or width= for coarser bins")
         return Binning.around(grids.fill_gaps(anchors, steps, detector), rule)
 
@@ -213,3 +201,20 @@ class Choice:
         if self.request.mz_range is None:
             raise InputError("Every spectrum is empty. Check the export.")
         raise InputError("No point lies within mz_range. Widen it; md.info shows the data's range.")
+
+
+def _anchors(survey: Survey, detector: grids.Detector) -> tuple[np.ndarray, np.ndarray, str]:
+    """Known points of the detector's grid, the steps between them, and the rule for binning."""
+    if grids.share_a_grid(survey.spectra, survey.seen, detector):
+        union = survey.union(_MOST_RECORDED)
+        union = union[union > 0] if detector.power else union
+        if len(union) <= _MOST_RECORDED and grids.share_a_grid(survey.spectra, union, detector):
+            return union, grids.missing_steps(union, detector), "sum"
+    # Each spectrum has its own calibration. Summing whole points would leave spikes and holes.
+    longest = max((mz for mz, _ in survey.spectra), key=len)
+    low, high = survey.extent()
+    low = max(low, min(_MASSES[0], longest[0])) if detector.power else low
+    anchors = grids.extend(longest, detector, low, high)
+    steps, first = np.maximum(np.rint(detector.steps(anchors)), 1), int(anchors[0] < longest[0])
+    steps[first : first + len(longest) - 1] = grids.missing_steps(longest, detector)
+    return anchors, steps, "split"
