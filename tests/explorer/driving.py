@@ -76,7 +76,9 @@ class Driver:
         self.drag(plot, [*corners, corners[0]])
 
     def step(self, slider, key="ArrowRight"):
-        self.page.locator(f".{slider} .noUi-handle").press(key)
+        handle = self.page.locator(f".{slider} .noUi-handle")
+        handle.wait_for()  # a key would also be sent to a slider that is still hidden
+        handle.press(key)
 
     def download(self, label):
         with self.page.expect_download() as download:

@@ -82,8 +82,9 @@ def test_browse(user, run, folder):
     Image.new("RGB", (8, 6), "red").save(photo, "png")
     file = {"name": "photo.png", "mimeType": "image/png", "buffer": photo.getvalue()}
     user.page.locator("input[type=file]").set_input_files(file)
+    user.until("photo", "m.data.image.length")
     user.step("fade", "End")
-    user.page.wait_for_timeout(300)
+    user.sees("^100%")
     x, y = user.screen("tissue", [(800, 200)])[0]
     seen = user.page.screenshot(clip={"x": x, "y": y, "width": 1, "height": 1})
     assert Image.open(io.BytesIO(seen)).getpixel((0, 0))[:3] == (255, 0, 0)
