@@ -48,9 +48,9 @@ def measure(bench: Bench) -> None:
 
 def draw() -> None:
     """The regions on the way to one of the deepest."""
-    made = md.simulate((100, 100), n_groups=6, ion_noise=0.1, **TISSUE).compute()
+    made = md.simulate((100, 100), n_groups=6, ion_noise=0.03, **TISSUE | {"gain": 0}).compute()
     tree = md.spatial_hierarchy(made.intensity, min_size=100).compute()
-    node, images = int((tree.level * 10**6 + tree.node_size).argmax("node")), {}
+    node, images = int(np.argmax(tree.level.values * 10**6 - abs(tree.node_size.values - 900))), {}
     while node:
         parent = int(tree.parent[node])
         depth = tree.regions.values[0][..., [0, parent, node]].sum(axis=2) - 1

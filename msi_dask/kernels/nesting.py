@@ -19,10 +19,10 @@ def ion_groups(rows: np.ndarray, threshold: float, rng: np.random.Generator) -> 
     """
     mean = rows.mean(axis=0, dtype=np.float64)
     free = rows.max(axis=0) > rows.min(axis=0)
-    images = _unit_columns(rows - mean.astype(rows.dtype))
+    images = _unit_columns(rows - mean.astype(rows.dtype)).T
     sketch = None
     if len(rows) > 2 * _SKETCH and rows.shape[1] > _SEEDS:
-        sketch = _unit_columns(rng.standard_normal((_SKETCH, len(rows)), rows.dtype) @ images)
+        sketch = _unit_columns((images @ rng.standard_normal((len(rows), _SKETCH), rows.dtype)).T).T
     floor = np.tanh(np.arctanh(min(threshold, 0.999)) - _MARGIN / np.sqrt(_SKETCH - 3))
 
     group, n_groups = np.full(rows.shape[1], -1, np.int32), 0
@@ -31,10 +31,10 @@ def ion_groups(rows: np.ndarray, threshold: float, rng: np.random.Generator) -> 
         seeds = tried = waiting[:batch]
         others = waiting
         if sketch is not None:
-            likely = sketch[:, seeds].T @ sketch[:, waiting] > floor
+            likely = sketch[seeds] @ sketch[waiting].T > floor
             np.fill_diagonal(likely, False)
             seeds, others = seeds[likely.any(axis=1)], waiting[likely.any(axis=0)]
-        alike = (images[:, seeds].T @ images[:, others] > threshold) & (seeds[:, None] != others)
+        alike = (images[seeds] @ images[others].T > threshold) & (seeds[:, None] != others)
         for seed, row in zip(seeds, alike, strict=True):
             if free[seed] and len(partners := others[row & free[others]]):
                 group[seed] = group[partners] = n_groups
@@ -102,9 +102,10 @@ def nested_regions(
     groups: list[np.ndarray] = []
     masks, rng = Masks(len(rows), most), np.random.default_rng(seed)
     masks.add(np.arange(len(rows)), least)
+    images = np.ascontiguousarray(rows.T)  # the search picks whole images, many times over
     while len(groups) < len(regions) < most and level[node := len(groups)] < depth:
         pixels = masks.pixels(node)
-        part = rows[pixels]
+        part = images.take(pixels, axis=1).T
         groups.append(ion_groups(part, threshold, rng))
         for label in range(groups[node].max() + 1):
             members = np.flatnonzero(groups[node] == label)

@@ -75,6 +75,8 @@ def kmeans(
     inertia in each pass that was made; and ``converged``. `apply` labels other data with it.
     """
     cube = engine.reusable(cube)
+    if cube.chunks is None:  # or each pass would search the array for NaN while it is built
+        cube = engine.narrow(cube, slice(None))
     several = isinstance(n_clusters, Sequence | np.ndarray) and not isinstance(n_clusters, str)
     asked: Any = n_clusters if several else [n_clusters]
     counts = sorted({check_clusters(cube, k) for k in asked})
