@@ -36,6 +36,7 @@ def demonstrate(folder: Path) -> None:
         if not path.exists():
             write_simulation(tissue, str(path), overwrite=True)
     result = md.run(path, folder, n_clusters=_CLASSES)
-    score = float(md.compare_labels(result["labels"], tissue["labels"].values)["adjusted_rand"])
+    truth = md.subset(tissue["labels"], where=tissue["mask"]).values  # cropped, as the file is
+    score = float(md.compare_labels(result["labels"], truth)["adjusted_rand"])
     print(f"The segments match the simulated tissue with an adjusted Rand index of {score:.2f}.")
     print(describe_run(result, folder))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-_SEGMENTS, _MARKERS = 20, 3
+_SEGMENTS, _MARKERS = 20, 4
 
 
 def describe_run(result: Any, folder: Path) -> str:

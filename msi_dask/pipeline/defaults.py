@@ -64,9 +64,8 @@ def with_components(step: Step, cube: xr.DataArray) -> Step:
 
 def _features() -> tuple[Step, ...]:
     return (
-        Step("transform", {"method": "sqrt"}),
-        Step("pca", {"scale": "standard"}),
-        Step("denoise", {"method": "bilateral", "radius": _RADIUS}),
+        Step("pca", {"scale": "max"}),
+        Step("denoise", {"method": "bilateral", "radius": _RADIUS, "strength": 3.0}),
     )
 
 

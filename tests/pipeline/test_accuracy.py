@@ -15,8 +15,9 @@ def test_bladder_has_its_wall_and_its_lining(unpack, tmp_path):
     for mz in (741.531, 798.541):
         ion = correlation.sel(mz=mz, method="nearest")
         segments.append(int(ion.values.argmax()))
-        assert (correlation[segments[-1]] > ion.max()).sum() < 4  # so the report shows it
-        assert ion.max() > 0.6
+        assert (correlation[segments[-1]] > ion.max()).sum() < 5  # so the report shows it
+        image = md.ion_image(md.open(unpack("tissue/bladder")), mz, ppm=5).values.ravel()
+        assert np.corrcoef(image, result["labels"].values.ravel() == segments[-1])[0, 1] > 0.7
     assert segments[0] != segments[1]
 
 
@@ -26,9 +27,9 @@ def test_bacteria_fall_into_their_species(unpack, tmp_path):
     assert adjusted_rand_score(species.ravel(), labels.values.ravel()) >= 0.95
 
 
-@pytest.mark.parametrize("shape", [(192, 192), (8, 96, 96)], ids=["2d", "3d"])
+@pytest.mark.parametrize("shape", [(192, 192), (16, 96, 96)], ids=["2d", "3d"])
 def test_neighbours_recover_tissue_that_single_pixels_do_not(shape, tmp_path):
-    tissue = md.simulate(shape, contrast=0.2, ion_noise=0.7, gain=0.3, n_bins=2000, peak_width=4)
+    tissue = md.simulate(shape, contrast=0.18, ion_noise=1.0, gain=0.3, n_bins=2000, peak_width=4)
     result = md.run(tissue["intensity"], tmp_path, n_clusters=6)
     truth = cubes.rows_of(tissue["labels"])
     alone = KMeans(6, n_init=3, random_state=0).fit_predict(cubes.rows_of(result["scores"]))

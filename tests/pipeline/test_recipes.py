@@ -11,6 +11,7 @@ from tests import cubes
 TEXT = '# µ\n[[clean]]\nstage = "smooth"\nwindow = 7\n\n[open]\npixel_size = {x = 2.5, y = 5}\n'
 
 
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_recipes_read_alike_however_they_were_saved(encoding, newline, tmp_path):

@@ -13,7 +13,7 @@ from msi_dask.plot import colors, shrink
 
 _MAP, _THUMBNAIL = 1000, 260  # pixels a side
 _SECTIONS = 24
-_MARKERS, _COMPONENTS, _GROUPS = 4, 8, 24
+_MARKERS, _COMPONENTS, _GROUPS = 5, 8, 24
 _SEGMENTS = 40
 
 
