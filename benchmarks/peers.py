@@ -40,7 +40,8 @@ def m2aia(path: str, output: str, k: int, baseline: int) -> None:
         normalization="TIC",
     )
     n, windows = image.GetNumberOfSpectra(), _peak_windows(image.GetMeanSpectrum())
-    batches = (list(range(start, min(start + 2000, n))) for start in range(0, n, 2000))
+    # It is several times faster in small batches than in large ones.
+    batches = (list(range(start, min(start + 100, n))) for start in range(0, n, 100))
     table = np.vstack([_window_sums(image.GetSpectra(batch), windows) for batch in batches])
     positions = np.array([image.GetSpectrumPosition(i) for i in range(n)])
     _segment_in_memory(table, positions, k, output)
@@ -161,9 +162,9 @@ def _save(labels: np.ndarray, at: tuple, output: str) -> None:
 def _segment_in_memory(table: np.ndarray, positions: np.ndarray, k: int, output: str) -> None:
     from sklearn.cluster import KMeans
     from sklearn.decomposition import PCA
-    from sklearn.preprocessing import scale
+    from sklearn.preprocessing import maxabs_scale
 
-    scores = PCA(min(N_COMPONENTS, table.shape[1])).fit_transform(scale(np.sqrt(table.clip(0))))
+    scores = PCA(min(N_COMPONENTS, table.shape[1])).fit_transform(maxabs_scale(table))
     features, at = _smoothed(scores, positions)
     _save(KMeans(k, n_init=3, random_state=0).fit_predict(features), at, output)
 
@@ -177,8 +178,8 @@ def _segment_with_dask_ml(
 
     pairs = zip(parts, blocks, strict=True)
     table = da.vstack([da.from_delayed(part, (len(at), width), np.float32) for part, at in pairs])
-    table = da.sqrt(table.clip(0)).persist()
-    table = ((table - table.mean(axis=0)) / table.std(axis=0)).persist()
+    table = table.persist()
+    table = (table / table.max(axis=0)).persist()
     pca = IncrementalPCA(min(N_COMPONENTS, width), batch_size=10_000)
     features, at = _smoothed(pca.fit_transform(table).compute(), positions)
     model = KMeans(k, random_state=0).fit(da.from_array(features, (20_000, -1)))

@@ -1,4 +1,4 @@
-from msi_dask.cli.main import main
+from msi_dask.cli.main import program
 
 if __name__ == "__main__":
-    main()
+    program()

@@ -1,5 +1,6 @@
 """The command line's arguments. Commands import what they need, so that --help is quick."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -230,3 +231,12 @@ def main(arguments: list[str] | None = None) -> NoReturn:
             raise
         sys.exit(f"Error: {' '.join(str(error).splitlines())}")
     sys.exit(0)
+
+
+def program() -> NoReturn:
+    """`main` as a process of its own, where collecting garbage less often saves a second."""
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()  # or Python would search all imported modules for garbage on exit
