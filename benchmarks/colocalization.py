@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 import msi_dask as md
 from benchmarks.harness import ROOT, Bench
-from benchmarks.preprocessing_figures import save
+from benchmarks.pictures import save
 from msi_dask.colocalize.measures import MEASURES
 
 # Wüllems 2020, §4.3.1

@@ -11,6 +11,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import msi_dask as md
 from benchmarks.harness import ROOT, Bench
+from benchmarks.pictures import save
 from msi_dask.kernels.compiled.pursuit import pursue
 from msi_dask.kernels.picking import gaussian_atom
 from msi_dask.kernels.shapes import FWHM_PER_SIGMA
@@ -208,19 +209,16 @@ def draw(cube: xr.DataArray, path: Path, spans, size=(9, 7)) -> None:
         ax.set_yticks(levels, list(found), fontsize=8)
         ax.set_xlim(low, high)
     ax.set_xlabel("m/z")
-    figure.savefig(path)
+    save(figure, path, "figure")
 
 
 def _pictures(bench):
-    from PIL import Image
-
     serum = md.smooth(md.open(bench.data("spectra/serum"))).compute()
     spans = [(1000, 1700), (1700, 3400), (3400, 6200), (6200, 10_000)]
     draw(serum[:, :1, : bench.size(16, 2)], bench.folder / "serum-peaks.png", spans, (16, 12))
     if not bench.quick:
         cube = md.simulate((12, 12), isotope_rate=6e-4, n_bins=12_000, noise=2).intensity.compute()
-        draw(cube, path := ROOT / "docs" / "images" / "peaks.png", [(700, 740)], (9, 3.2))
-        Image.open(path).convert("RGB").quantize(64).save(path, optimize=True)
+        draw(cube, ROOT / "docs" / "images" / "peaks.png", [(700, 740)], (9, 3.2))
 
 
 def measure(bench: Bench) -> None:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from PIL import Image
 from scipy import ndimage
 
 import msi_dask as md
 from benchmarks.harness import ROOT, Bench
+from benchmarks.pictures import save
 
 SMOOTHERS = ["savitzky_golay", "gaussian", "mean", "wavelet"]
 BASELINES = ["top_hat", "snip", "local_minimum", "local_median", "quantile", "mixture"]
@@ -96,8 +96,3 @@ def draw_images(images: dict[str, np.ndarray]) -> None:
     for ax in axes:
         ax.set_axis_off()
     save(figure, ROOT / "docs" / "images" / "denoising.png")
-
-
-def save(figure: Figure, path: Path) -> None:
-    figure.savefig(path, dpi=90)
-    Image.open(path).convert("RGB").quantize(96).save(path, optimize=True)

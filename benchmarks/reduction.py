@@ -6,12 +6,12 @@ import warnings
 
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
 from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 
 import msi_dask as md
 from benchmarks.harness import ROOT, Bench
+from benchmarks.pictures import save
 
 EMBEDDINGS = ("umap", "tsne", "isomap", "lle", "spectral", "mds", "kernel_pca", "ica", "lsa", "lda")
 FOR_COUNTS = ("nmf, kl", "nmf, plsa", "embed, lda")
@@ -72,6 +72,4 @@ def draw(images: dict[str, np.ndarray]) -> None:
         ax.imshow(np.nan_to_num(colours, nan=1), interpolation="nearest")
         ax.set_title(name, fontsize=9)
         ax.set_axis_off()
-    path = ROOT / "docs" / "images" / "reduction.png"
-    figure.savefig(path)
-    Image.open(path).convert("RGB").quantize(96).save(path, optimize=True)
+    save(figure, ROOT / "docs" / "images" / "reduction.png", "figure")

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import msi_dask as md
 from benchmarks.harness import ROOT, Bench
-from benchmarks.preprocessing_figures import save
+from benchmarks.pictures import save
 from msi_dask.plot.colors import labels_to_rgba, palette
 
 K = 6

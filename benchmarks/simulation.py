@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import msi_dask as md
 from benchmarks.harness import ROOT, Bench
-from benchmarks.preprocessing_figures import save
+from benchmarks.pictures import save
 from msi_dask import engine
 
 KINDS: dict[str, dict[str, Any]] = {

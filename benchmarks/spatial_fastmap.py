@@ -47,8 +47,9 @@ def accuracy(bench: Bench) -> None:
     bench.table(rows)
     noisy = rows[1]
     bench.target("Noise: plain k-means, off 72 %", abs(noisy["k-means"] - 72), at_most=3, unit="%")
-    for column, wanted in [("SA, r = 1", 98.7), ("SASA, r = 1", 99.4), ("SASA, r = 2", 99.4)]:
-        bench.target(f"Noise: {column}", noisy[column], at_least=wanted, unit="%")
+    for radius in (1, 2):
+        for column, wanted in [(f"SA, r = {radius}", 98.7), (f"SASA, r = {radius}", 99.4)]:
+            bench.target(f"Noise: {column}", noisy[column], at_least=wanted, unit="%")
 
 
 def balanced_accuracy(features, truth) -> float:

@@ -193,7 +193,8 @@ def simulate(
     from msi_dask.cli.demonstration import write_simulation
     from msi_dask.cli.summaries import describe_written
 
-    options = {"seed": seed} | parsing.options(settings, md.simulate)
+    options = parsing.options(settings, md.simulate)
+    options.setdefault("seed", seed)
     if labels is not None:
         options["anatomy"] = parsing.label_volume(labels)
     with computing(workers, memory, scheduler):

@@ -65,7 +65,11 @@ def _on_cluster(
 
     try:
         with cluster(scheduler, workers=workers, memory=memory, gpu=gpu):
-            yield
+            try:
+                yield
+            except KeyboardInterrupt:
+                logging.disable()  # Dask would report each task that closing cuts short
+                raise
     except KilledWorker as error:
         raise InputError(
             "Workers died again and again on one block, most likely for lack of memory. "

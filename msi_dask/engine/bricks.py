@@ -17,7 +17,7 @@ from msi_dask.engine.device import move
 from msi_dask.engine.graph import stream_of
 from msi_dask.engine.lazy import later
 from msi_dask.engine.plan import Feed, Links, Scope
-from msi_dask.engine.reductions import _fold, _nonempty, fold_blocks
+from msi_dask.engine.reductions import fold_blocks, merge_present, nonempty
 from msi_dask.kernels.dispatch import namespace
 
 _BRICK_PIXELS = 2**13  # a few images of a brick fit the L2 cache
@@ -51,7 +51,7 @@ def reduce_bricks(
         return functools.partial(_reduce_block, feed, linked, merge, *layout)
 
     needs = stream.plan.needs + call.needs
-    return later(_nonempty, fold_blocks(kernel, stream.grid.occupied, make, merge, needs, fan_in))
+    return later(nonempty, fold_blocks(kernel, stream.grid.occupied, make, merge, needs, fan_in))
 
 
 def _grown(region: Region, depth: Sequence[int]) -> Region:
@@ -80,12 +80,13 @@ def _reduce_block(
     counts = np.ones(3, int)
     while np.prod(sizes / counts) > _BRICK_PIXELS:
         counts[np.argmax(sizes / counts)] += 1
-    edges = [d + size * np.arange(n + 1) // n for d, size, n in zip(depth, sizes, counts)]  # noqa: B905
+    axes = zip(depth, sizes, counts, strict=True)
+    edges = [d + size * np.arange(n + 1) // n for d, size, n in axes]
     args, total = call.values(scope), None
     for sides in itertools.product(*(itertools.pairwise(at.tolist()) for at in edges)):
         core = tuple(slice(*side) for side in sides)
         if valid[core].any():
             brick = _grown(core, depth)
             part = call.kernel(block[brick], move(valid[brick], call.device), *args)
-            total = _fold(merge, total, part)
+            total = merge_present(merge, total, part)
     return move(total, "cpu")

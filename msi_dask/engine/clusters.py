@@ -63,10 +63,14 @@ def cluster(
         raise InputError("Memory and threads of a running cluster are set on its workers.")
     with contextlib.ExitStack() as stack:
         if scheduler is None:
-            options = {"host": host, "security": security, "silence_logs": logging.ERROR}
-            options |= {"dashboard_address": f"{host}:{dashboard or 0}"}
-            options |= {"preload": [_IGNORE_CTRL_C]}
-            options |= {"scheduler_kwargs": {"dashboard": dashboard is not None}}
+            options = {
+                "host": host,
+                "security": security,
+                "silence_logs": logging.ERROR,
+                "dashboard_address": f"{host}:{dashboard or 0}",
+                "scheduler_kwargs": {"dashboard": dashboard is not None},
+                "preload": [_IGNORE_CTRL_C],
+            }
             started = _start(workers, threads, total_memory(memory), gpu, options)
             scheduler = stack.enter_context(started)
         client = _connect(scheduler, security)

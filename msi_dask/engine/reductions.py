@@ -8,7 +8,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from msi_dask.cube import SPACE, as_cube, as_image
-from msi_dask.engine.blocks import Chunks, Grid, Region
+from msi_dask.engine.blocks import Region
 from msi_dask.engine.calls import Call, LinkedCall
 from msi_dask.engine.device import move
 from msi_dask.engine.graph import block_tasks, layered, stream_of
@@ -35,7 +35,7 @@ def reduce_pixels(
     Partial results are arrays or tuples of them. ``merge`` must not change its arguments.
     Lower ``fan_in`` where partial results are large.
     """
-    return later(_nonempty, _reduce(cube, kernel, merge, args, tile, fan_in, None))
+    return later(nonempty, _reduce(cube, kernel, merge, args, tile, fan_in, None))
 
 
 def iterate(
@@ -58,16 +58,12 @@ def iterate(
     return state
 
 
-def each_block(
-    array: xr.DataArray, action: Callable[..., Any], *, chunks: Chunks | None = None
-) -> dict[tuple[int, ...], Delayed]:
+def each_block(array: xr.DataArray, action: Callable[..., Any]) -> dict[tuple[int, ...], Delayed]:
     """``action(region, block, valid)`` on the host, by index of each block with measured pixels.
 
     ``array`` is a cube or an image; ``block`` always has four dimensions.
     """
     stream = stream_of(as_image(array) if {*array.dims} <= {*SPACE} else as_cube(array))
-    if chunks is not None:
-        stream = Stream(stream.plan, Grid(stream.grid.mask, chunks))
     name, grid = new_name(getattr(action, "__name__", "write")), stream.grid
 
     def make(index: tuple[int, ...], links: Links) -> Callable[[Scope], Any]:
@@ -91,7 +87,7 @@ def fold_blocks(
     name, root = new_name(label), new_name("merge")
     blocks: dict[Hashable, tuple[int, ...]] = {(name, *index): index for index in indices}
     tasks, keys = block_tasks(name, blocks, make), list(blocks)
-    fold = functools.partial(_fold, merge)
+    fold = functools.partial(merge_present, merge)
     while len(keys) > fan_in:
         groups = [keys[start : start + fan_in] for start in range(0, len(keys), fan_in)]
         keys = [(root, len(keys), i) for i in range(len(groups))]
@@ -132,23 +128,23 @@ def _reduce_block(
     pixels, total = feed.mask.pixels(), None
     call = linked.open(pixels, scope)
     for kept, rows in feed.tiles(scope, pixels):
-        total = _fold(merge, total, call(kept, rows)[1])
+        total = merge_present(merge, total, call(kept, rows)[1])
     return move(total, "cpu")
 
 
-def _fold(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
+def merge_present(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
     present = [part for part in parts if part is not None]
     return functools.reduce(merge, present) if present else None
 
 
-def _nonempty(total: Any) -> Any:
+def nonempty(total: Any) -> Any:
     if total is None:
         raise InputError(NO_PIXELS)
     return total
 
 
 def _advance(update: Callable[[Any, Any], Any], state: Any, total: Any) -> Any:
-    return state if state.done else update(state, _nonempty(total))
+    return state if state.done else update(state, nonempty(total))
 
 
 def _act(feed: Feed, region: Region, action: Callable[..., Any], scope: Scope) -> Any:

@@ -18,7 +18,8 @@ def stable_regions(
     of its pixels, with the most stable first.
     """
     sequences: list[list[tuple[int, int, int]]] = []
-    followed, before = {}, np.zeros(image.size, np.int32)
+    followed: dict[int, list[tuple[int, int, int]]] = {}
+    before = np.zeros(image.size, np.int32)
     for level in range(1, _LEVELS):
         labels = ndimage.label(image >= level)[0].ravel()
         sizes = np.bincount(labels)

@@ -167,7 +167,7 @@ def _conform(
     """Bring a least-squares fit into the form that ``objective`` works in."""
     if objective.poisson:  # multiplicative steps cannot leave 0
         scores, loadings = scores * loadings.sum(axis=1), unit_sums(loadings)
-        live = loadings.any(axis=1)
+        live = np.count_nonzero(loadings, axis=1) > 0
         scores = scores + 0.02 * scores.mean(axis=1, keepdims=True) * live
         return scores, unit_sums(loadings + (0.02 * loadings.mean(axis=0) + 1e-9) * live[:, None])
     if objective.sparseness is not None:

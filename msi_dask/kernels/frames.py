@@ -125,7 +125,8 @@ def _maxima(z: np.ndarray, setting: Setting) -> Found:
 def _alone(rows: Array, setting: Setting) -> Array:
     samples, least = setting.warp.apply(rows), least_noise(rows)
     unit, penalty = _penalty(samples, least, setting)
-    return indicator((samples / unit).astype(np.float32), *setting.frame, penalty)
+    real, imag, hop = setting.frame
+    return indicator((samples / unit).astype(np.float32), real, imag, hop, penalty)
 
 
 def _unit(samples: Array) -> Array:

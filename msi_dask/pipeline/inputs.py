@@ -47,7 +47,7 @@ def _open(inputs: Inputs, recipe: Recipe) -> Opened:
     cube = (recipe.combine or Step("stack"))(cubes) if len(cubes) > 1 else cubes[0]
     names = [str(Path(path).resolve() if Path(path).exists() else path) for path in paths]
     steps = [step.as_table() for step in (recipe.open, recipe.combine) if step]
-    return Opened(cube, names, files, [steps, [_stamp(name) for name in (*names, *files)]])
+    return Opened(cube, names, files, [steps, *map(_stamp, names), *map(_stamp, files)])
 
 
 def open_variable(path: str, name: str | None, options: dict[str, Any]) -> Any:

@@ -1,6 +1,7 @@
 """What a run leaves behind: the variables of result.zarr, and the table of peaks."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,7 +27,8 @@ def assemble(
 ) -> xr.Dataset:
     """The lazy result. docs/run.md lists its variables."""
     images = {"labels": segments["labels"], "peaks": table}
-    small = {name: survey[name] for name in _SPECTRA} | {
+    small: dict[str, Any] = {name: survey[name] for name in _SPECTRA}
+    small |= {
         "marker_correlation": markers["correlation"],
         "segment_mean": markers["mean"],
         "segment_size": markers["sizes"],
@@ -65,13 +67,13 @@ def assemble(
 
 def write_peaks(result: xr.Dataset, path: Path) -> None:
     """A row for each peak: its description, and its mean and correlation in each segment."""
-    columns = {"mz": result["mz"].values}
+    columns: dict[str, Any] = {"mz": result["mz"].values}
     for name, variable in result.variables.items():
         if variable.dims == ("mz",) and name != "mz":
             columns[str(name).removeprefix("peak_")] = variable.values
     correlation = result["marker_correlation"].values
     best = np.nan_to_num(correlation, nan=-2).argmax(axis=0)
-    columns["best_segment"] = np.where(np.isnan(correlation).all(axis=0), None, best)
+    columns["best_segment"] = np.where(np.isnan(correlation).all(axis=0), "", best)
     for title, values in (("correlation", correlation), ("mean", result["segment_mean"].values)):
         columns |= {f"{title}_{segment}": row for segment, row in enumerate(values)}
     write_csv(path, columns)

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -85,7 +86,7 @@ def run(
             results.write_peaks(result, folder.drafts / "peaks.csv")
             write_report(result, folder.drafts)
         folder.publish()
-    return open_store(folder.path / "result.zarr")
+    return cast(xr.Dataset, open_store(folder.path / "result.zarr"))
 
 
 @dataclasses.dataclass

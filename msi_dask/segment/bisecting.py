@@ -16,7 +16,7 @@ from msi_dask.kernels.lloyd import Points, moved_centers
 from msi_dask.kernels.moments import add_each
 from msi_dask.kernels.trees import levels, upwards
 from msi_dask.segment import trees
-from msi_dask.segment.labels import check_clusters, in_metric, sample_rows, sample_size
+from msi_dask.segment.labels import check_clusters, clustering_sample, in_metric, sample_rows
 
 __all__ = ["bisecting_kmeans"]
 
@@ -66,7 +66,7 @@ def bisecting_kmeans(
     cube = engine.reusable(cube)
     n = check_clusters(cube, n_clusters)
     start, allowed, metric = _continued(cube, tree, split, metric, n)
-    space, size = in_metric(cube, metric), sample_size(cube, sample, 20_000, n)
+    space, size = in_metric(cube, metric), clustering_sample(cube, sample, 20_000, n)
     plan = _Plan(n, method, metric != "euclidean", check_number("tolerance", tolerance), seed)
     state = engine.later(_grow, engine.sample_pixels(space, size, seed), start, allowed, plan)
     update, passes = functools.partial(_update, plan), check_int("max_passes", max_passes, 0)

@@ -13,7 +13,7 @@ from msi_dask.kernels.dispatch import Array, namespace, portable
 from msi_dask.kernels.lloyd import Points
 from msi_dask.kernels.trees import Tree, agglomerate
 from msi_dask.segment import trees
-from msi_dask.segment.labels import check_clusters, in_metric, sample_rows, sample_size
+from msi_dask.segment.labels import check_clusters, clustering_sample, in_metric, sample_rows
 
 __all__ = ["consensus_clustering"]
 
@@ -52,7 +52,7 @@ def consensus_clustering(
     """
     cube = engine.reusable(cube)
     n, n_runs = check_clusters(cube, n_clusters), check_int("n_runs", n_runs)
-    space, size = in_metric(cube, metric), sample_size(cube, sample, 20_000, n)
+    space, size = in_metric(cube, metric), clustering_sample(cube, sample, 20_000, n)
     drawn = engine.sample_pixels(space, size, seed)
     runs = [engine.later(_run, drawn, n, metric != "euclidean", (seed, i)) for i in range(n_runs)]
     fit, sizes, sums = trees.survey(space, engine.later(_combine, drawn, n, *runs), _elect)

@@ -13,7 +13,7 @@ from msi_dask.kernels import mixtures
 from msi_dask.kernels.dispatch import Array, portable
 from msi_dask.kernels.lloyd import Points
 from msi_dask.segment import alternation
-from msi_dask.segment.labels import as_segments, check_clusters, sample_rows, sample_size
+from msi_dask.segment.labels import as_segments, check_clusters, clustering_sample, sample_rows
 
 __all__ = ["hddc"]
 
@@ -83,7 +83,7 @@ def hddc(
         raise InputError(f"n_components must be below the number of channels, {width}.")
     update = functools.partial(_update, most, threshold)
     method = alternation.Method(mixtures.expectation, update, check_number("tolerance", tolerance))
-    size, passes = sample_size(cube, sample, 20_000, n), check_int("max_passes", max_passes)
+    size, passes = clustering_sample(cube, sample, 20_000, n), check_int("max_passes", max_passes)
     state = engine.later(_start, engine.sample_pixels(cube, size, seed), n, method, seed)
     state = alternation.refine(cube, state, method, passes, 1024)
     sizes = {"segment": n, "axis": max(most, 1), "iteration": passes}

@@ -12,7 +12,7 @@ from msi_dask.kernels.centers import nearest_label, unit_rows
 from msi_dask.kernels.lloyd import Points
 from msi_dask.kernels.trees import LINKAGES, agglomerate
 from msi_dask.segment import trees
-from msi_dask.segment.labels import check_clusters, in_metric, sample_rows, sample_size
+from msi_dask.segment.labels import check_clusters, clustering_sample, in_metric, sample_rows
 
 __all__ = ["hierarchical_clustering"]
 
@@ -62,7 +62,7 @@ def hierarchical_clustering(
     n = check_clusters(cube, n_clusters)
     if not n <= check_int("n_prototypes", n_prototypes) <= _MOST_UNITS:
         raise InputError(f"n_prototypes must be from n_clusters ({n}) to {_MOST_UNITS:,}.")
-    space, size = in_metric(cube, metric), sample_size(cube, sample, 20_000, n)
+    space, size = in_metric(cube, metric), clustering_sample(cube, sample, 20_000, n)
     drawn = engine.sample_pixels(space, size, seed)
     placed = engine.later(_place, drawn, n, n_prototypes, metric != "euclidean", seed)
     fit, sizes, sums = trees.survey(space, placed, nearest_label)

@@ -24,9 +24,9 @@ from msi_dask.kernels.lloyd import Partition, Points, moved_centers, ward_costs
 from msi_dask.segment.labels import (
     as_segments,
     check_clusters,
+    clustering_sample,
     in_metric,
     sample_rows,
-    sample_size,
 )
 
 __all__ = ["kmeans"]
@@ -90,7 +90,7 @@ def kmeans(
         check_number("tolerance", tolerance),
         seed,
     )
-    size = sample_size(cube, sample, 20_000, counts[-1])
+    size = clustering_sample(cube, sample, 20_000, counts[-1])
     fit = engine.later(_summary, _fit(in_metric(cube, metric), size, plan), plan)
 
     channels = fitted_channels(channel_axis(cube))

@@ -9,10 +9,9 @@ from msi_dask import engine
 from msi_dask.cube import SPACE, as_image
 from msi_dask.errors import InputError, check_choice, check_finite, check_int
 from msi_dask.kernels.centers import unit_rows
+from msi_dask.reduce.common import sample_size
 
 METRICS = ("euclidean", "cosine", "correlation")
-
-_SAMPLE_BYTES = 2**27
 
 
 def in_metric(cube: xr.DataArray, metric: str) -> xr.DataArray:
@@ -37,11 +36,11 @@ def check_enough(pixels: int, n: int, name: str = "n_clusters") -> None:
         )
 
 
-def sample_size(cube: xr.DataArray, sample: int | None, usual: int, least: int) -> int:
+def clustering_sample(cube: xr.DataArray, sample: int | None, usual: int, least: int) -> int:
     """``sample``, or else the ``usual`` number of pixels, and fewer if spectra are long."""
     if sample is not None:
         return check_int("sample", sample, least)
-    return max(min(usual, _SAMPLE_BYTES // (4 * cube.shape[3])), 16 * least)
+    return max(sample_size(None, cube.shape[3], usual), 16 * least)
 
 
 def sample_rows(sample: engine.Sample, n_clusters: int) -> np.ndarray:

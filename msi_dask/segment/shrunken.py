@@ -23,7 +23,7 @@ from msi_dask.kernels.mixtures import softmax
 from msi_dask.kernels.moments import Moments, merge_moments, variances
 from msi_dask.reduce.common import window_radii
 from msi_dask.segment import alternation
-from msi_dask.segment.labels import as_segments, check_clusters, sample_rows, sample_size
+from msi_dask.segment.labels import as_segments, check_clusters, clustering_sample, sample_rows
 
 __all__ = ["shrunken_centroids"]
 
@@ -80,7 +80,7 @@ def shrunken_centroids(
     update = functools.partial(_update, check_number("shrinkage", shrinkage))
     method = alternation.Method(_count, update, check_number("tolerance", tolerance))
     paired = engine.reusable(_with_surroundings(cube, radii, weights))
-    size, passes = sample_size(paired, sample, 20_000, n), check_int("max_passes", max_passes)
+    size, passes = clustering_sample(paired, sample, 20_000, n), check_int("max_passes", max_passes)
     overall = engine.reduce_pixels(cube, variances, merge_moments)
     state = engine.later(_start, engine.sample_pixels(paired, size, seed), overall, n, method, seed)
     state = alternation.refine(paired, state, method, passes, 256)

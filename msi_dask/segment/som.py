@@ -14,7 +14,7 @@ from msi_dask.kernels import disc, hyperbolic
 from msi_dask.kernels.centers import unit_rows
 from msi_dask.kernels.dispatch import Array, portable
 from msi_dask.segment import trees
-from msi_dask.segment.labels import in_metric, sample_rows, sample_size
+from msi_dask.segment.labels import clustering_sample, in_metric, sample_rows
 
 __all__ = ["h2som"]
 
@@ -78,7 +78,7 @@ def h2som(
     if max(schedules[0]) >= 2:
         raise InputError("learning_rate must stay below 2, or the training diverges.")
     cube, grid = engine.reusable(cube), hyperbolic.grid(*shape)
-    space, size = in_metric(cube, metric), sample_size(cube, sample, 20_000, 1)
+    space, size = in_metric(cube, metric), clustering_sample(cube, sample, 20_000, 1)
     drawn = engine.sample_pixels(space, size, seed)
     trained = engine.later(_train, drawn, grid, check_int("beam", beam), *schedules, seed)
     fit, sizes, sums = trees.survey(space, trained, hyperbolic.outer_unit)

@@ -19,7 +19,7 @@ from msi_dask.errors import check_int, check_number, warn
 from msi_dask.kernels import nesting
 from msi_dask.kernels.dispatch import Array, portable
 from msi_dask.kernels.trees import levels, upwards
-from msi_dask.segment.labels import sample_rows, sample_size
+from msi_dask.segment.labels import clustering_sample, sample_rows
 from msi_dask.segment.trees import node_variables
 
 __all__ = ["spatial_hierarchy"]
@@ -68,7 +68,7 @@ def spatial_hierarchy(
     threshold = check_number("threshold", threshold, 0, 1)
     limits = check_int("min_size", min_size), check_int("n_levels", n_levels)
     cube = engine.reusable(cube)
-    size = sample_size(cube, sample, 100_000, 1)
+    size = clustering_sample(cube, sample, 100_000, 1)
     drawn = engine.sample_pixels(cube, size, seed)
     regions, groups = engine.later(_grow, drawn, threshold, *limits, seed).compute()
     if len(regions) == _MOST_NODES:

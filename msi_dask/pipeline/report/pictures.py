@@ -59,7 +59,8 @@ def trace(mz: np.ndarray, values: np.ndarray, sticks: bool, peaks: np.ndarray | 
     def up(at: np.ndarray) -> np.ndarray:
         return np.interp(at, levels, (_HEIGHT, 0)).round(1)
 
-    x, y = shrink.envelope(*(shrink.sticks(mz, values) if sticks else (mz, values)), _WIDTH)
+    x, y = shrink.sticks(mz, values) if sticks else (mz, values)
+    x, y = shrink.envelope(x, y, _WIDTH)
     step = shrink.scale_bar((span[1] - span[0]) * 0.7, 1.0)[0]
     ticks = np.arange(np.ceil(span[0] / step), span[1] / step) * step
     marks: list[tuple[float, float, str]] = []
