@@ -1,6 +1,7 @@
 """What a benchmark measures with. Each other module here defines ``measure(bench)``."""
 
 import contextlib
+import itertools
 import os
 import subprocess
 import sys
@@ -57,14 +58,14 @@ class Bench:
     def process(self, *command: Any) -> Usage:
         """Run ``python COMMAND`` from start to exit."""
         with tempfile.TemporaryFile("w+") as output:
-            start, peak = time.perf_counter(), 0
+            start, peak, turns = time.perf_counter(), 0, itertools.count()
             child = psutil.Popen([sys.executable, *map(str, command)], cwd=ROOT, stdout=output)
             while child.poll() is None:
                 with contextlib.suppress(psutil.Error):
-                    family = [child, *child.children(recursive=True)]
+                    if next(turns) % 25 == 0:  # costly enough to slow what is measured
+                        family = [child, *child.children(recursive=True)]
                     peak = max(peak, sum(member.memory_info().rss for member in family))
-                with contextlib.suppress(psutil.TimeoutExpired):
-                    child.wait(0.05)
+                time.sleep(0.02)
             seconds = time.perf_counter() - start
             if child.returncode:
                 raise subprocess.CalledProcessError(child.returncode, child.args)

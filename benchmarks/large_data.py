@@ -55,12 +55,12 @@ def write_imzml(pool: Pool, labels: np.ndarray, path: Path) -> Path:
     head = identifier.bytes + pool.mz.tobytes()
     path.with_suffix(".ibd").write_bytes(head + np.load(pool.path).tobytes())
     offsets = len(head) + 4 * N_BINS * _picks(labels[labels >= 0], at.T)
-    types, positions = (np.dtype("f8"), np.dtype("f4")), [[side] for side in labels.shape]
+    types, positions = (np.dtype("f8"), np.dtype("f4")), [[*range(1, n + 1)] for n in labels.shape]
     attrs = {"representation": "profile"}
     facts = imzml_text.Facts(identifier, "continuous", types, positions, len(at), attrs)
     spectra = (
         imzml_text.Spectrum(z, y, x, N_BINS, 16, offset)
-        for z, y, x, offset in zip(*(at + 1).T.tolist(), offsets.tolist(), strict=True)
+        for z, y, x, offset in zip(*at.T.tolist(), offsets.tolist(), strict=True)
     )
     with path.open("wb") as header:
         header.write(imzml_text.head(facts, "0" * 40))

@@ -59,7 +59,8 @@ def _fit(windows: np.ndarray, name: str) -> np.ndarray:
         return out
     t, unit = np.arange(size, dtype=float), out[0, usable]
     y = windows[usable] / unit[:, None]
-    lean: float = {"gaussian": 0, "skewed_gaussian": _MOST_ALPHA}.get(name, size)
+    leans: dict[str, float] = {"gaussian": 0, "skewed_gaussian": _MOST_ALPHA}
+    lean = leans.get(name, float(size))
     bounds = [0, _LEAST_SIGMA, -lean], [size - 1, size, lean]
     guess = np.stack(shape.start(t, y), axis=1)
     guess[:, 1] = np.maximum(guess[:, 1], min(1, size / 2 / FWHM_PER_SIGMA))
