@@ -15,6 +15,7 @@ from msi_dask.engine.progress import progress
 from msi_dask.errors import InputError
 from msi_dask.io.atomic import explaining_write_errors
 from msi_dask.io.store.claims import claimed
+from msi_dask.io.store.draft import LITTER
 from msi_dask.io.store.places import place_of
 from msi_dask.io.store.reading import open_store
 from msi_dask.io.store.writing import save
@@ -23,7 +24,6 @@ from msi_dask.pipeline.recipe import as_recipe
 RESULTS = ("result.zarr", "peaks.csv", "segments.png", "recipe.toml", "report.html")
 
 _WORK, _CLAIMS, _RECIPE = ".checkpoints", "claims", "recipe.toml"
-_CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 class RunFolder:
@@ -90,7 +90,7 @@ def run_folder(path: Path, inputs: list[Path]) -> Iterator[RunFolder]:
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file. Name a folder for the results.")
     if path.exists() and not folder.work.is_dir():
-        others = sorted({entry.name for entry in path.iterdir()} - _CLUTTER)
+        others = sorted({entry.name for entry in path.iterdir()} - LITTER)
         if others:
             raise InputError(
                 f"{path} holds something else ({others[0]}). Name a new or empty folder."

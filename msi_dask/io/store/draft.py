@@ -19,7 +19,7 @@ from msi_dask.io.store.places import Folder, Place
 
 _JOURNAL = "journal.json"
 _NEXT = "next"
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 @dataclass
@@ -74,7 +74,7 @@ def _check_target(store: Place, overwrite: bool) -> Manifest | None:
     old = read_manifest(store)
     if old is not None and not overwrite:
         refuse_to_replace(store)
-    present = set(store.names()) - _LITTER - {WORK}
+    present = set(store.names()) - LITTER - {WORK}
     if old is None and present and ("zarr.json" in present or WORK not in store.names()):
         raise InputError(
             f"{store} holds something other than an msi_dask store, such as {min(present)}, and "
