@@ -43,7 +43,7 @@ def largest(rows: Array) -> Array:
 
 
 @portable
-def local_squares(rows: Array, centre: Array, around: Array) -> Array:
+def local_squares(rows: Array, center: Array, around: Array) -> Array:
     """Scatter of the non-zero values in each window, and then its degrees of freedom."""
     xp = namespace(rows)
     window = rows[around]

@@ -9,7 +9,7 @@ from dask.delayed import Delayed
 
 from msi_dask import engine
 from msi_dask.cube import channel_axis, components, fitted_channels, log_choice, voxel_size
-from msi_dask.errors import InputError, check_int
+from msi_dask.errors import InputError, check_choice, check_int
 from msi_dask.kernels import covariance, moments
 from msi_dask.kernels.centers import unit_rows
 
@@ -47,9 +47,10 @@ def sample_size(sample: int | None, width: int, most: int, budget: int = 2**27) 
 
 def in_metric(cube: xr.DataArray, metric: str) -> xr.DataArray:
     """``cube``, or for cosine and correlation one whose Euclidean distances are √(2 − 2ρ)."""
-    if metric in ("cosine", "correlation"):
-        return engine.map_pixels(cube, unit_rows, metric == "correlation")
-    return cube
+    check_choice("metric", metric, METRICS)
+    if metric == "euclidean":
+        return cube
+    return engine.map_pixels(cube, unit_rows, metric == "correlation")
 
 
 def nonnegative(rows: np.ndarray, method: str) -> np.ndarray:

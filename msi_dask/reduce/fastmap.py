@@ -7,15 +7,9 @@ import numpy as np
 import xarray as xr
 
 from msi_dask import engine
-from msi_dask.cube import (
-    as_cube,
-    check_same_channels,
-    components,
-    record,
-    with_images,
-)
+from msi_dask.cube import as_cube, check_same_channels, components, record, with_images
 from msi_dask.errors import InputError, check_choice, check_finite, check_int
-from msi_dask.kernels import neighbourhoods as hoods
+from msi_dask.kernels import neighborhoods as hoods
 from msi_dask.kernels import scaling
 from msi_dask.kernels.fastmap import axis_map, find_pivots
 from msi_dask.reduce.common import (
@@ -81,7 +75,7 @@ def fastmap(
     channels = cube.shape[3]
     n = check_int("n_components", min(20, channels) if n_components is None else n_components)
     radii = window_radii(cube, radius)
-    offsets = _offsets(radii)
+    offsets = hoods.box_offsets(radii)
     width = len(offsets) * channels
     if width > _WIDEST_WINDOW:
         raise InputError(
@@ -89,7 +83,7 @@ def fastmap(
             "Lower the radius, or reduce the channels first with md.extract_peaks or md.pca."
         )
 
-    alpha, spectra = hoods.gaussian_weights(offsets), in_metric(cube, metric)
+    alpha, spectra = hoods.gaussian_weights(offsets), _spectra(cube, metric)
     windows = engine.map_neighbours(
         spectra, hoods.windows_of, alpha, offsets=offsets, axis=components(width), tile=256
     )
@@ -106,11 +100,11 @@ def fastmap(
 def apply_fastmap(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
     cube = as_cube(cube)
     check_same_channels(cube, model)
-    offsets, metric = _offsets(model.attrs["radius"]), model.attrs["metric"]
+    offsets, metric = hoods.box_offsets(model.attrs["radius"]), model.attrs["metric"]
     distance = _Distance(
         hoods.gaussian_weights(offsets), model.attrs["weights"] == "adaptive", metric
     )
-    centred = engine.map_pixels(in_metric(cube, metric), scaling.subtract, model.center)
+    centred = engine.map_pixels(_spectra(cube, metric), scaling.subtract, model.center)
     embedding = engine.map_neighbours(
         centred,
         hoods.embed_windows,
@@ -123,8 +117,8 @@ def apply_fastmap(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
     return with_images(model, embedding=embedding)
 
 
-def _offsets(radii: Sequence[int]) -> np.ndarray:
-    return np.indices([2 * steps + 1 for steps in radii]).reshape(3, -1).T - np.array(radii)
+def _spectra(cube: xr.DataArray, metric: str) -> xr.DataArray:
+    return cube if metric == "cityblock" else in_metric(cube, metric)
 
 
 class _Distance(NamedTuple):

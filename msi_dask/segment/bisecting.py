@@ -15,8 +15,9 @@ from msi_dask.kernels.dispatch import Array, namespace, portable
 from msi_dask.kernels.lloyd import Points, moved_centers
 from msi_dask.kernels.moments import add_each
 from msi_dask.kernels.trees import levels, upwards
+from msi_dask.reduce.common import in_metric
 from msi_dask.segment import trees
-from msi_dask.segment.labels import check_clusters, clustering_sample, in_metric, sample_rows
+from msi_dask.segment.labels import check_clusters, clustering_sample, sample_rows
 
 __all__ = ["bisecting_kmeans"]
 

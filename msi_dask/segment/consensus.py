@@ -12,8 +12,9 @@ from msi_dask.kernels.centers import nearest_label
 from msi_dask.kernels.dispatch import Array, namespace, portable
 from msi_dask.kernels.lloyd import Points
 from msi_dask.kernels.trees import Tree, agglomerate
+from msi_dask.reduce.common import in_metric
 from msi_dask.segment import trees
-from msi_dask.segment.labels import check_clusters, clustering_sample, in_metric, sample_rows
+from msi_dask.segment.labels import check_clusters, clustering_sample, sample_rows
 
 __all__ = ["consensus_clustering"]
 

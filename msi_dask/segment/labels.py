@@ -1,4 +1,4 @@
-"""What all segmentations share: label images, metrics and the checks before a fit."""
+"""What all segmentations share: label images, and the checks before a fit."""
 
 from typing import Any
 
@@ -7,19 +7,8 @@ import xarray as xr
 
 from msi_dask import engine
 from msi_dask.cube import SPACE, as_image
-from msi_dask.errors import InputError, check_choice, check_finite, check_int
-from msi_dask.kernels.centers import unit_rows
+from msi_dask.errors import InputError, check_finite, check_int
 from msi_dask.reduce.common import sample_size
-
-METRICS = ("euclidean", "cosine", "correlation")
-
-
-def in_metric(cube: xr.DataArray, metric: str) -> xr.DataArray:
-    """A cube in which Euclidean distance ranks pairs of pixels as ``metric`` does."""
-    check_choice("metric", metric, METRICS)
-    if metric == "euclidean":
-        return cube
-    return engine.map_pixels(cube, unit_rows, metric == "correlation")
 
 
 def check_clusters(cube: xr.DataArray, n_clusters: Any, name: str = "n_clusters") -> int:

@@ -15,7 +15,7 @@ import xarray as xr
 from msi_dask import engine
 from msi_dask.cube import as_cube, check_same_channels, components, record, with_images
 from msi_dask.errors import check_choice, check_finite, check_int, check_number
-from msi_dask.kernels import neighbourhoods
+from msi_dask.kernels import neighborhoods
 from msi_dask.kernels.centers import label_totals, nearest_label, squared_distances
 from msi_dask.kernels.dispatch import Array, namespace, portable
 from msi_dask.kernels.lloyd import Points
@@ -28,8 +28,6 @@ from msi_dask.segment.labels import as_segments, check_clusters, clustering_samp
 __all__ = ["shrunken_centroids"]
 
 _RESTARTS = 8
-_CPU_BATCH_BYTES = 2**20
-_GPU_BATCH_BYTES = 2**28
 _TABLE = ("segment", "channel")
 _VARIABLES = {"centers": _TABLE, "statistic": _TABLE, "rank": _TABLE, "scale": ("channel",)}
 
@@ -108,26 +106,9 @@ def _labelled(model: xr.Dataset, paired: xr.DataArray) -> xr.Dataset:
 
 
 def _with_surroundings(cube: xr.DataArray, radii: Sequence[int], weights: str) -> xr.DataArray:
-    offsets = np.indices([2 * steps + 1 for steps in radii]).reshape(3, -1).T - np.array(radii)
-    alpha, axis = neighbourhoods.gaussian_weights(offsets), components(2 * cube.shape[3])
-    adaptive = weights == "adaptive"
-    return engine.map_neighbours(cube, _pair, alpha, adaptive, offsets=offsets, axis=axis)
-
-
-@portable
-def _pair(rows: Array, centre: Array, around: Array, alpha: Array, adaptive: bool) -> Array:
-    """Each spectrum, followed by the weighted mean of the neighbours that it has."""
-    xp, means = namespace(rows), []
-    budget = _CPU_BATCH_BYTES if xp is np else _GPU_BATCH_BYTES
-    batch = max(budget // (around.shape[1] * rows.shape[1] * rows.itemsize), 1)
-    for start in range(0, len(around), batch):
-        near, own = around[start : start + batch], centre[start : start + batch, None]
-        windows, weights = rows[xp.where(near >= 0, near, own)], (near >= 0) * alpha
-        if adaptive:
-            weights = weights * neighbourhoods.adaptive_weights(windows) ** 2
-        weights = (weights / weights.sum(axis=1, keepdims=True)).astype(rows.dtype)
-        means.append(xp.matmul(weights[:, None], windows)[:, 0])
-    return xp.concatenate([rows[centre], xp.concatenate(means)], axis=1)
+    offsets, axis = neighborhoods.box_offsets(radii), components(2 * cube.shape[3])
+    args = neighborhoods.gaussian_weights(offsets), weights == "adaptive"
+    return engine.map_neighbours(cube, neighborhoods.with_mean, *args, offsets=offsets, axis=axis)
 
 
 class _Rule(NamedTuple):

@@ -13,8 +13,9 @@ from msi_dask.errors import InputError, check_choice, check_int, check_options, 
 from msi_dask.kernels import disc, hyperbolic
 from msi_dask.kernels.centers import unit_rows
 from msi_dask.kernels.dispatch import Array, portable
+from msi_dask.reduce.common import in_metric
 from msi_dask.segment import trees
-from msi_dask.segment.labels import clustering_sample, in_metric, sample_rows
+from msi_dask.segment.labels import clustering_sample, sample_rows
 
 __all__ = ["h2som"]
 

@@ -6,8 +6,7 @@ import pytest
 from scipy.spatial import distance
 
 import msi_dask as md
-from msi_dask.kernels import neighbourhoods
-from msi_dask.reduce.fastmap import apply_fastmap
+from msi_dask.kernels import neighborhoods
 from tests import cubes
 from tests.contract import Case, contract
 
@@ -117,7 +116,7 @@ def test_far_sections_get_fewer_steps(spacing, radius, expected):
 def test_a_model_embeds_other_data_along_its_axes():
     cube = cubes.table((3, 9, 11))
     model = md.fastmap(cube, radius=(0, 1, 1), weights="adaptive").compute()
-    section = apply_fastmap(model, cube.isel(z=1)).embedding
+    section = md.apply(model, cube.isel(z=1)).embedding
     np.testing.assert_allclose(section[0], model.embedding[1], atol=1e-3)
 
 
@@ -126,9 +125,9 @@ def test_twins_equal_the_portable_kernels():
     rows, around = rng.random((30, 7), np.float32), rng.integers(-1, 30, (50, 9), np.int32)
     windows, weights = rows[around], rng.random((50, 9))
     for kernel, args in [
-        (neighbourhoods.gather, (rows, around, weights[0])),
-        (neighbourhoods.adaptive_features, (windows,)),
-        (neighbourhoods.cityblock_squares, (windows, weights, windows[:4], weights[:4])),
+        (neighborhoods.gather, (rows, around, weights[0])),
+        (neighborhoods.adaptive_features, (windows,)),
+        (neighborhoods.cityblock_squares, (windows, weights, windows[:4], weights[:4])),
     ]:
         np.testing.assert_allclose(kernel(*args), kernel.__wrapped__(*args), rtol=1e-5)
 

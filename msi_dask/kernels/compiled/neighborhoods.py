@@ -1,4 +1,4 @@
-"""Numba twins of `msi_dask.kernels.neighbourhoods`."""
+"""Numba twins of `msi_dask.kernels.neighborhoods`."""
 
 import numpy as np
 

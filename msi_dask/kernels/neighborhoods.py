@@ -8,6 +8,7 @@ where g is 1 for SA and the root of the adaptive weight β for SASA. A *window* 
 ``(offset, channel)`` of one pixel's neighbours, with the pixel itself in the middle.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,11 @@ class Projection(NamedTuple):
     pivots: Array
     """The pivots' windows, where the features are the distances from them; otherwise empty."""
     pivot_weights: Array
+
+
+def box_offsets(radii: Sequence[int]) -> np.ndarray:
+    """The offsets ``(n, 3)`` of a window that reaches ``radii`` along z, y and x."""
+    return np.indices([2 * steps + 1 for steps in radii]).reshape(3, -1).T - np.array(radii)
 
 
 def gaussian_weights(offsets: np.ndarray) -> np.ndarray:
@@ -49,7 +55,7 @@ def gather(rows: Array, around: Array, alpha: Array) -> Array:
 
 
 @portable
-def windows_of(rows: Array, centre: Array, around: Array, alpha: Array) -> Array:
+def windows_of(rows: Array, center: Array, around: Array, alpha: Array) -> Array:
     return gather(rows, around, alpha)
 
 
@@ -95,15 +101,34 @@ def own_weights(windows: Array, adaptive: bool) -> Array:
     return namespace(windows).ones(windows.shape[:2], windows.dtype)
 
 
+def _batch_size(rows: Array, around: Array) -> int:
+    """How many windows to make at a time, since they are far wider than rows."""
+    budget = _CPU_BATCH_BYTES if isinstance(rows, np.ndarray) else _GPU_BATCH_BYTES
+    return budget // (around.shape[1] * rows.shape[1] * rows.itemsize)
+
+
+@portable
+def with_mean(rows: Array, center: Array, around: Array, alpha: Array, adaptive: bool) -> Array:
+    """Each spectrum, followed by the weighted mean of the neighbours that it has."""
+    xp, batch, means = namespace(rows), max(_batch_size(rows, around), 1), []
+    for start in range(0, len(around), batch):
+        near, own = around[start : start + batch], center[start : start + batch, None]
+        windows, weights = rows[xp.where(near >= 0, near, own)], (near >= 0) * alpha
+        if adaptive:
+            weights = weights * adaptive_weights(windows) ** 2
+        weights = (weights / weights.sum(axis=1, keepdims=True)).astype(rows.dtype)
+        means.append(xp.matmul(weights[:, None], windows)[:, 0])
+    return xp.concatenate([rows[center], xp.concatenate(means)], axis=1)
+
+
 @portable
 def embed_windows(
-    rows: Array, centre: Array, around: Array, alpha: Array, projection: Projection, adaptive: bool
+    rows: Array, center: Array, around: Array, alpha: Array, projection: Projection, adaptive: bool
 ) -> Array:
-    """FastMap coordinates. Windows are made in batches, since they are far wider than rows."""
+    """FastMap coordinates."""
     xp = namespace(rows)
     matrix, shift, pivots, pivot_weights = projection
-    budget = _CPU_BATCH_BYTES if xp is np else _GPU_BATCH_BYTES
-    batch = max(budget // (around.shape[1] * rows.shape[1] * rows.itemsize), _LEAST_BATCH)
+    batch = max(_batch_size(rows, around), _LEAST_BATCH)
     if not len(pivots):
         matrix = matrix.astype(rows.dtype, copy=False)
     coordinates = xp.empty((len(around), len(shift)), matrix.dtype)
