@@ -107,13 +107,16 @@ async def _run(
     loop, stopped, pages = asyncio.get_running_loop(), asyncio.Event(), set()
 
     def build(document: Any) -> None:
+        # From 3.10 Bokeh calls this beside the loop, so a job may finish before there is a page.
+        built = loop.create_future()
+
         def deliver(action: Callable[[], None]) -> None:
-            def enqueue() -> None:
+            def enqueue(_: Any) -> None:
                 if page in pages:
                     document.add_next_tick_callback(action)
 
             with contextlib.suppress(RuntimeError):  # the server has stopped
-                loop.call_soon_threadsafe(enqueue)
+                loop.call_soon_threadsafe(built.add_done_callback, enqueue)
 
         def close(context: Any) -> None:
             pages.discard(page)
@@ -125,6 +128,7 @@ async def _run(
         document.template_variables["version"] = bokeh.__version__
         document.add_root(page.root)
         document.on_session_destroyed(close)
+        loop.call_soon_threadsafe(built.set_result, None)
 
     application = BokehTornado(
         {"/": Application(FunctionHandler(build))},

@@ -4,6 +4,7 @@ import queue
 import socket
 import sys
 import threading
+from urllib.request import urlopen
 
 import dask
 import networkx as nx
@@ -19,7 +20,7 @@ from msi_dask.explorer.jobs import Job, Jobs, compute
 from msi_dask.explorer.levels import Levels
 from msi_dask.explorer.page import VIEWS, Page
 from msi_dask.explorer.sections import Cache, Sections
-from msi_dask.explorer.serving import serve
+from msi_dask.explorer.serving import serve, serving
 from msi_dask.kernels.viewing import inside_polygon, row_norms, spectral_likeness
 from tests.cubes import spectra, table
 
@@ -221,6 +222,19 @@ def test_tuning_without_the_input_says_what_is_missing(run):
     user = Headless(run.assign_attrs(inputs=["moved.imzML"]))
     user.page.open("Tune")
     assert "moved.imzML" in user.settle() and not user.stage.view.panel.visible
+
+
+def test_a_job_that_ends_before_its_page_is_built_is_still_delivered(monkeypatch):
+    delivered = threading.Event()
+
+    class Slow(Page):
+        def __init__(self, data, deliver):
+            deliver(delivered.set)
+            super().__init__(data, deliver)
+
+    monkeypatch.setattr("msi_dask.explorer.page.Page", Slow)
+    with serving(md.explore(table())._data) as address, urlopen(address):
+        assert delivered.wait(60)
 
 
 def test_a_busy_port_is_explained(folder):
