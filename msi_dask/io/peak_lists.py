@@ -13,11 +13,19 @@ from msi_dask.errors import InputError, warn
 # Headings without their case, punctuation and units. Earlier ones are preferred.
 _HEADINGS = {
     "mz": ("mz", "moverz", "mzvalue", "mzvalues", "masstocharge", "masstochargeratio", "centroid",
-           "center", "centre", "mass", "masses", "peak", "peaks"),
+           "center", "centre"),
     "left": ("left",),
     "right": ("right",),
     "name": ("name", "compound", "compoundname", "annotation", "label"),
 }  # fmt: skip
+_VAGUE = ("mass", "masses", "peak", "peaks")
+"""These may head neutral masses or a count, so they yield to a heading that mentions m/z."""
+_MZ = re.compile(r"\bm/?z\b", re.IGNORECASE)
+_NOT_A_POSITION = re.compile(
+    r"[Δ∆±]|\b(err|delta|diff|dev|tol|width|fwhm|window|range|ppm)"
+    r"|\b(left|right|min|max|low|lower|high|upper|start|end)\b",
+    re.IGNORECASE,
+)
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _SPELLINGS = {
     mark: re.compile(
@@ -102,11 +110,19 @@ def _headings(cells: list[str]) -> dict[str, int]:
         if (best := next((name for name in known if name in plain), None)) is not None:
             found[key] = plain.index(best)
     if "mz" not in found:
-        marked = [
-            n for n, cell in enumerate(cells) if re.search(r"(?i)\bm/?z\b", cell.replace("_", " "))
-        ]
-        found |= {"mz": marked[0]} if len(marked) == 1 and len(cells[marked[0]]) < 30 else {}
+        marked = [n for n, cell in enumerate(cells) if _mentions_mz(cell)]
+        vague = [plain.index(name) for name in _VAGUE if name in plain]
+        if agreed := [n for n in vague if n in marked or not marked]:
+            found["mz"] = agreed[0]
+        elif len(marked) == 1:
+            found["mz"] = marked[0]
     return found if "mz" in found else {}
+
+
+def _mentions_mz(heading: str) -> bool:
+    """As ``Observed m/z`` does, but neither ``m/z error`` nor a title."""
+    words = heading.replace("_", " ")
+    return len(words) < 30 and bool(_MZ.search(words)) and not _NOT_A_POSITION.search(words)
 
 
 def _within(rows: list[_Row], width: int, file: str) -> list[_Row]:
@@ -135,9 +151,8 @@ def _without_heading(
             best = (count, rows[start:], numbers[start:])
     _, rows, numbers = best
     titles = [line.cells[0] for line in lines if rows and line.line < rows[0].line]
-    if rows and not any(
-        re.search(r"^\d|\d[.,]\d", title) for title in titles
-    ):  # or are they values?
+    mistyped = any(re.search(r"^\d|\d[.,]\d", title) for title in titles)  # values, not titles
+    if rows and not mistyped:
         if len(rows) == 1 and len(numbers[0]) > 2:  # all on one line
             return [_Row(rows[0].line, [cell]) for cell in rows[0].cells if cell], {"mz": 0}
         if all(len(found) <= 1 for found in numbers) and not _is_numbered(rows):
@@ -177,9 +192,15 @@ def _decimal_mark(cells: list[tuple[int, str]], file: str) -> str:
     fitting = [
         m for m, pattern in _SPELLINGS.items() if all(pattern.fullmatch(v) for _, v in values)
     ]
+    used = [mark for mark in ".," if any(mark in value for _, value in values)]
+    if len(used) == 1 and used[0] not in fitting:  # a spreadsheet took decimals for thousands
+        line, value = next(v for v in values if not _SPELLINGS[used[0]].fullmatch(v[1]))
+        raise InputError(
+            f"{file}, line {line}: {value} has thousands marks but no decimal mark. "
+            "Write it without thousands marks."
+        )
     if len(fitting) == 1:
         return fitting[0]
-    used = [mark for mark in ".," if any(mark in value for _, value in values)]
     if not fitting or len(used) > 1:
         point, comma = (next(f"{v} on line {n}" for n, v in values if m in v) for m in ".,")
         raise InputError(f"{file} mixes decimal marks: {point}, {comma}. Use points throughout.")

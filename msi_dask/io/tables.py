@@ -34,7 +34,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
     Windows-1252: numbers and keys are ASCII, which is the same in every code page.
     """
     try:
-        with Path(path).open("rb") as file:
+        with Path(path).expanduser().open("rb") as file:
             raw = file.read(_LARGEST_TEXT + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
