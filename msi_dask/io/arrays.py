@@ -37,8 +37,8 @@ def from_array(
     ----------
     data
         ``(y, x, channel)``, ``(z, y, x, channel)`` or a table ``(pixel, channel)``: a NumPy,
-        memory-mapped, Dask, Zarr or HDF5 array, or a DataArray, whose dims named z, y and x go by
-        their names.
+        memory-mapped, Dask, Zarr or HDF5 array, or a DataArray, whose dims named z, y, x and mz
+        go by their names.
     mz
         A value for each channel, such as m/z or a wavenumber. Channels are sorted by it. By
         default a DataArray's own coordinate, or 0, 1, 2, ….
@@ -63,30 +63,47 @@ def from_array(
                 mask = data["mask"].variable.set_dims({d: data.sizes[d] for d in SPACE}).values
         data = data.data
     data = _as_array(data)
-    mz, order = _axis(mz, data.shape[-1])
+    mz = _axis(mz, data.shape[-1])
+    if (np.diff(mz) < 0).all():
+        data, mz = data[..., ::-1], mz[::-1]
     attrs, dtype = overridden(attrs, overrides), np.result_type(data.dtype, np.float32)
     if positions is not None:
         if mask is not None or data.ndim != 2 or isinstance(data, da.Array):
             raise InputError("positions go with a NumPy table (pixel, channel), and without mask.")
-        source, mask, origin = _table(data[:, order], positions)
-        return engine.source_cube(source, mz, mask, dtype=dtype, origin=origin, attrs=attrs)
+        source, mask, origin = _table(data, positions)
+        cube = engine.source_cube(source, mz, mask, dtype=dtype, origin=origin, attrs=attrs)
+        return _ascending(cube)
 
     mask = _mask(mask, data.shape[:-1])
-    data = data[(None,) * (4 - data.ndim)][..., order]
+    data = data[(None,) * (4 - data.ndim)]
     if isinstance(data, da.Array):
         data = data.astype(dtype)
         data = data if mask.all() else da.where(mask[..., None], data, dtype.type(np.nan))
         cube = make_cube(data, mz, mask, attrs=attrs)
     else:
         cube = engine.source_cube(ArraySource(data), mz, mask, dtype=dtype, attrs=attrs)
-    return cube.assign_coords(coords)
+    return _ascending(cube.assign_coords(coords))
+
+
+def _ascending(cube: xr.DataArray) -> xr.DataArray:
+    """Channels are sorted as they are read, since sorting the array would load it."""
+    mz = cube["mz"].values
+    return engine.narrow(cube, np.argsort(mz)) if (np.diff(mz) < 0).any() else cube
 
 
 def _by_name(data: xr.DataArray) -> xr.DataArray:
     others = [dim for dim in data.dims if dim not in SPACE]
-    if len(others) != 1 or data.ndim == 1:
-        return data
-    return data.expand_dims([dim for dim in SPACE if dim not in data.dims]).transpose(*SPACE, ...)
+    if len(others) == 1 and data.ndim > 1:
+        missing = [dim for dim in SPACE if dim not in data.dims]
+        return data.expand_dims(missing).transpose(*SPACE, ...)
+    data = data.transpose(..., "mz", missing_dims="ignore")
+    places = zip(data.dims[::-1], ("mz", *SPACE[::-1]), strict=False)
+    if any(dim in SPACE and dim != place for dim, place in places):
+        raise InputError(
+            f"The dims {data.dims} are not pixels and channels. Name those of the pixels z, y "
+            "and x, and give the channels one more."
+        )
+    return data
 
 
 def _as_array(data: Any) -> Any:
@@ -104,8 +121,7 @@ def _as_array(data: Any) -> Any:
     return data
 
 
-def _axis(mz: Any, channels: int) -> tuple[np.ndarray, slice | np.ndarray]:
-    """The ascending axis, and the order of the channels on it."""
+def _axis(mz: Any, channels: int) -> np.ndarray:
     values = np.arange(channels) if mz is None else np.asarray(mz)
     if (
         values.shape != (channels,)
@@ -117,13 +133,10 @@ def _axis(mz: Any, channels: int) -> tuple[np.ndarray, slice | np.ndarray]:
             f"shape {values.shape}. The channels are the last dimension of data."
         )
     values = values.astype(np.float64)
-    steps = np.diff(values)
-    order: slice | np.ndarray = slice(None, None, -1 if (steps < 0).any() else None)
-    if (steps < 0).any() and (steps > 0).any():
-        order = np.argsort(values)
-    if (repeats := np.diff(values[order]) == 0).any():
-        raise InputError(f"mz holds {values[order][repeats.argmax()]:g} twice. Merge the channels.")
-    return values[order], order
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < channels:
+        raise InputError(f"mz holds {distinct[counts.argmax()]:g} twice. Merge the channels.")
+    return values
 
 
 def _mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:

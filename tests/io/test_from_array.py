@@ -29,6 +29,20 @@ def test_volumes_lines_and_unsorted_channels():
     assert (line.dtype, line.attrs) == ("f4", {"representation": "centroid"})
 
 
+@pytest.mark.parametrize("positions", [None, {"x": range(5), "y": [0] * 5}])
+def test_unsorted_channels_are_not_read_until_needed(positions):
+    data = np.zeros((5, 3))
+    cube = md.from_array(data, [5, 1, 3], positions=positions)
+    data[:] = 50, 10, 30
+    np.testing.assert_array_equal(cube[0, 0], [cube.mz * 10] * 5)
+    assert cube.mz.values.tolist() == [1, 3, 5]
+
+
+def test_a_dim_named_mz_holds_the_channels_wherever_it_stands():
+    cube = md.from_array(xr.DataArray(DATA, {"mz": [5, 6, 7, 8]}, ("mz", "row", "column")))
+    np.testing.assert_array_equal(cube.sel(z=0, mz=6), DATA[1])
+
+
 def test_a_data_array_goes_by_its_names():
     coords = {"shift": np.arange(4) * 10.0, "x": np.arange(7, 12)}
     cube = md.from_array(xr.DataArray(DATA, coords, ("shift", "x", "y")))
@@ -58,8 +72,10 @@ def test_a_table_with_positions(client):
         (DATA, {"positions": {}}, "go with a NumPy table"),
         (DATA[0], {"positions": {"x": [0.5] * 5, "y": range(5)}}, "whole numbers"),
         (DATA[0], {"positions": {"x": [0] * 5, "y": [0, 1, 2, 1, 4]}}, "Rows 1 and 3"),
+        (xr.DataArray(DATA, dims=("z", "y", "x")), {}, "not pixels and channels"),
+        (xr.DataArray(DATA, dims=("x", "row", "band")), {}, "not pixels and channels"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_refusals(data, options, cause):
     with pytest.raises(md.InputError, match=cause):
