@@ -1,8 +1,10 @@
 import csv
+import errno
 import hashlib
 import os
 import shutil
 import uuid
+from pathlib import Path
 from xml.etree import ElementTree
 
 import dask
@@ -111,9 +113,10 @@ def test_imzml_offsets_pass_4_gb(tmp_path, cube, mode, monkeypatch):
 
 def test_csv_is_exact_and_ignores_chunking(tmp_path, cube, client):
     path = md.export(cube, tmp_path / "a.csv")
-    table = pd.read_csv(path, encoding="utf-8-sig", dtype=np.float32, float_precision="round_trip")
+    table = pd.read_csv(path, encoding="utf-8-sig", dtype=str)
     assert list(table)[:5] == ["x", "y", "z", "100.0000", "101.0000"]
-    np.testing.assert_array_equal(table, np.c_[positions(cube), cubes.rows_of(cube)])
+    values = table.to_numpy(str).astype(np.float32)
+    np.testing.assert_array_equal(values, np.c_[positions(cube), cubes.rows_of(cube)])
     with dask.config.set(scheduler=client):
         assert md.export(cube.chunk(BLOCK), tmp_path / "b.csv").read_bytes() == path.read_bytes()
 
@@ -132,6 +135,20 @@ def test_csv_of_a_result_and_of_small_tables(tmp_path, result):
     peaks = md.find_peaks(cubes.spectra())
     again = md.read_peaks(md.export(peaks, tmp_path / "peaks.csv"))
     xr.testing.assert_equal(again, peaks[["left", "right"]].reset_coords(drop=True))
+
+
+@pytest.mark.parametrize("names", [{}, {"name": ("mz", ["SM 34:1", "PC 34:1"])}])
+def test_a_bare_peak_list_reads_back(tmp_path, names):
+    peaks = xr.Dataset(coords={"mz": [741.531, 798.541]} | names)
+    xr.testing.assert_equal(md.read_peaks(md.export(peaks, tmp_path / "peaks.csv")), peaks)
+
+
+def test_an_image_keeps_a_name_that_no_folder_may_have(tmp_path, cube):
+    image = cube.isel(mz=0, drop=True).rename('PC 34:1 <é & "b">')
+    assert list(pd.read_csv(md.export(image, tmp_path / "a.csv")))[3] == image.name
+    with tifffile.TiffFile(md.export(image, tmp_path / "a.tif")) as file:
+        channel = ElementTree.fromstring(file.ome_metadata).find(".//{*}Channel")
+    assert channel.get("Name") == image.name
 
 
 def test_csv_keeps_text_from_becoming_a_formula(tmp_path):
@@ -193,6 +210,21 @@ def test_a_failed_export_leaves_the_old_file_alone(tmp_path, cube, suffix):
         md.export(cube.chunk() * np.nan, path, overwrite=True)
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
     assert md.export(cube * 2, path, overwrite=True).read_bytes() != before[path]
+
+
+def test_an_ibd_that_a_program_holds_open_keeps_its_header(tmp_path, cube, monkeypatch):
+    path, replace = md.export(cube, tmp_path / "x.imzML"), Path.replace
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+    def as_on_windows(source, target):
+        if target == path.with_suffix(".ibd"):
+            raise PermissionError(errno.EACCES, "in use")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    with pytest.raises(md.InputError, match="close programs"):
+        md.export(cube * 2, path, overwrite=True)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
 
 
 def test_refusals(tmp_path, cube, result):

@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-import tempfile
+import shutil
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -61,6 +62,9 @@ def export(
     if mode is not None and suffix != ".imzml":
         raise InputError("mode applies to imzML only. Leave it out.")
     whole = as_dataset(data)
+    name = data.name if isinstance(data, xr.DataArray) else None
+    if isinstance(name, str) and name and name not in whole.variables and suffix != ".h5ad":
+        whole = whole.rename(dict.fromkeys(whole.data_vars, name))  # "PC 34:1" names no folder
     if variable is not None:
         check_choice("variable", variable, whole.data_vars)
         whole = whole[[variable]]
@@ -104,11 +108,26 @@ def _one(arrays: dict[str, xr.DataArray], preferred: str) -> xr.DataArray:
 @contextlib.contextmanager
 def _staged(targets: list[Path]) -> Iterator[Path]:
     """A scratch folder from which files with the names of ``targets`` are moved into place."""
-    folder = targets[0].parent
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(None, PARTIAL, folder, ignore_cleanup_errors=True) as scratch:
-        yield Path(scratch)
-        for header in targets[1:]:  # never an old header beside new data
-            header.unlink(missing_ok=True)
-        for target in targets:
-            Path(scratch, target.name).replace(target)
+    # Not by tempfile: its folders are private, and on Windows so stay the files made in them.
+    scratch = targets[0].with_name(f"{PARTIAL}{uuid.uuid4().hex[:12]}")
+    scratch.mkdir(parents=True)
+    try:
+        yield scratch
+        _move_in(scratch, *targets)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _move_in(scratch: Path, data: Path, header: Path | None = None) -> None:
+    """An old header never lies beside new data, and comes back if the old data stay."""
+    aside = scratch / "old"
+    if header is not None and header.is_file():
+        header.replace(aside)
+    try:
+        (scratch / data.name).replace(data)
+    except OSError:  # Windows replaces no file that a program has open
+        if header is not None and aside.exists():
+            aside.replace(header)
+        raise
+    if header is not None:
+        (scratch / header.name).replace(header)

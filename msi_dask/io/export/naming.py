@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from msi_dask.cube import SPACE
+from msi_dask.io.combine.pixels import spatial_coords
 
 
 def channel_names(array: xr.DataArray) -> list[str]:
@@ -25,12 +26,12 @@ def channel_names(array: xr.DataArray) -> list[str]:
 def pixel_columns(array: xr.DataArray, z: Any, y: Any, x: np.ndarray) -> dict[str, np.ndarray]:
     """The position of the pixels at these indices, and their other coordinates."""
     at = dict(zip(SPACE, np.broadcast_arrays(z, y, x), strict=True))
-    others = [n for n, c in array.coords.items() if c.dims and {*c.dims} <= {*SPACE}]
-    columns = {}
-    for name in dict.fromkeys(["x", "y", "z", *others]):
-        coord = array.coords[name].variable
-        if name != "mask":
-            columns[str(name)] = coord.values[tuple(at[str(dim)] for dim in coord.dims)]
+    coords = spatial_coords(array)
+    columns = {
+        name: coords[name].values[tuple(at[str(dim)] for dim in coords[name].dims)]
+        for name in dict.fromkeys(["x", "y", "z", *coords])
+        if name != "mask"
+    }
     if "source" in columns and "sources" in array.attrs:
         names = np.array([entry["name"] for entry in array.attrs["sources"]])
         columns["source"] = names[columns["source"]]

@@ -33,7 +33,7 @@ def write_pixels(arrays: Mapping[str, xr.DataArray], path: Path, scratch: Path) 
 
 def write_table(data: xr.Dataset, path: Path) -> None:
     """A peak list, a spectrum, or any arrays on the same few dimensions, such as ``centers``."""
-    shapes = {frozenset(array.dims) for array in data.data_vars.values()}
+    shapes = {frozenset(array.dims) for array in (data.data_vars or data.coords).values()}
     if not all(a <= b or b <= a for a, b in itertools.combinations(shapes, 2)) or not any(shapes):
         names = ", ".join(map(str, data.data_vars))
         raise InputError(f"These arrays do not make one table. Choose a variable from: {names}.")
