@@ -91,6 +91,16 @@ def test_alignment_names_and_nesting(tmp_path):
     assert_each_pixel_is_its_sources(nested, parts)
 
 
+def test_the_sections_of_several_stacks_keep_names_of_their_own():
+    stack = md.stack([cubes.table()] * 2, names=["top", "base"])
+    for names, expected in [
+        (None, ["1/top", "1/base", "2/top", "2/base"]),
+        (["rat", "mouse"], ["rat/top", "rat/base", "mouse/top", "mouse/base"]),
+    ]:
+        sources = md.tile([stack, stack], names=names).attrs["sources"]
+        assert [entry["name"] for entry in sources] == expected
+
+
 def test_stages_fuse_across_a_stack(tmp_path):
     cube = Watched.cube(tmp_path, np.ones((1, 8, 12, 5), np.float32))
     joined = md.normalize(md.stack([md.transform(cube), cube]))

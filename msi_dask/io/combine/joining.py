@@ -152,26 +152,23 @@ def _join(
             f"Together the inputs span {math.prod(shape):,} pixels, over the limit of "
             f"{_MOST_PIXELS:,}. Do not keep their own positions, or combine fewer."
         )
-    if names is None:
-        names = _file_names(streams)
-    if isinstance(names, str) or len(names) != len(arrays):
+    if names is not None and (np.ndim(names) != 1 or len(names) != len(arrays)):
         raise InputError(f"names must be a list with a name for each of the {len(arrays)} inputs.")
 
     sources: list[dict[str, Any]] = []
-    total = sum(len(array.attrs.get("sources", "1")) for array in arrays)
-    source = np.full(shape, -1, np.min_scalar_type(-total))
-    for array, stream, corner, name in zip(arrays, streams, corners, names, strict=True):
+    listed = _entries(arrays, streams, names)
+    source = np.full(shape, -1, np.min_scalar_type(-sum(map(len, listed))))
+    for array, stream, corner, entries in zip(arrays, streams, corners, listed, strict=True):
         box, mask = source[tuple(map(slice, corner, corner + array.shape[:3]))], stream.grid.mask
         if (mask & (box >= 0)).any():
+            name = entries[0]["name"]
             raise InputError(f"{name} overlaps an earlier input. Do not keep their own positions.")
         moved = {
             d: (coords[d][i] - array[d].values[0]).item()
             for d, i in zip(SPACE, corner, strict=True)
         }
-        nested = "source" in array.coords and "sources" in array.attrs
-        own = array["source"].broadcast_like(array["mask"]).values if nested else 0
+        own = array["source"].broadcast_like(array["mask"]).values if _is_joined(array) else 0
         np.copyto(box, np.add(own, len(sources), dtype=source.dtype), where=mask)
-        entries: Any = array.attrs["sources"] if nested else [{"name": str(name), "offset": {}}]
         for entry in entries:
             offset = {dim: entry["offset"].get(dim, 0) + moved[dim] for dim in SPACE}
             sources.append({"name": entry["name"], "offset": offset})
@@ -187,6 +184,30 @@ def _join(
     like = first.drop_vars(differing).drop_attrs(deep=False)
     like.attrs = _common_attrs(arrays) | {"sources": sources}
     return framed(stream, label, like, {**coords, "source": (SPACE, source)})
+
+
+def _is_joined(array: xr.DataArray) -> bool:
+    return "source" in array.coords and "sources" in array.attrs
+
+
+def _entries(
+    arrays: list[xr.DataArray], streams: list[Stream], names: Sequence[str] | None
+) -> list[list[dict[str, Any]]]:
+    """Each input's sources. Those of a joined input get its name in front, if given or needed."""
+
+    def listed(names: Sequence[str], prefix: str) -> list[list[dict[str, Any]]]:
+        return [
+            [e | {"name": prefix.format(name=name, n=n) + e["name"]} for e in a.attrs["sources"]]
+            if _is_joined(a)
+            else [{"name": str(name), "offset": {}}]
+            for n, (a, name) in enumerate(zip(arrays, names, strict=True), 1)
+        ]
+
+    if names is not None:
+        return listed(names, "{name}/")
+    names = _file_names(streams)
+    found = [entry["name"] for entries in listed(names, "") for entry in entries]
+    return listed(names, "" if len(set(found)) == len(found) else "{n}/")
 
 
 def _chunks(streams: list[Stream], shape: list[int], stacked: bool) -> Chunks:
