@@ -50,8 +50,8 @@ def normalize_across(
         1,000 spectra.
     groups
         What tells the data sets in one cube apart: the name of a coordinate, or an image of
-        labels, which is computed at once. By default each input of `stack` or `tile` is one,
-        or else each section.
+        labels, which is computed at once; pixels that it leaves unlabelled become NaN. By default
+        each input of `stack` or `tile` is one, or else each section.
     """
     check_choice("method", method, ("fold_change", "mean", "median"))
     if not isinstance(cubes, list | tuple):
@@ -72,10 +72,10 @@ def normalize_across(
 
 def _by_groups(cube: xr.DataArray, method: str, groups: Any) -> xr.DataArray:
     usual = "source" if "source" in cube.coords else "z"
-    mask, names = cube["mask"], _group_names(cube, usual if groups is None else groups)
-    _, found = np.unique(names[mask.values], return_inverse=True)
+    mask = cube["mask"]
+    names, named = _group_names(cube, usual if groups is None else groups)
     labels = np.full(mask.shape, -1, np.int32)
-    labels[mask.values] = found
+    labels[named] = np.unique(names[named], return_inverse=True)[1]
     count = labels.max() + 1
     if count < 2:
         raise InputError("There is only one data set. Give a list of cubes, a stack, or groups.")
@@ -86,15 +86,18 @@ def _by_groups(cube: xr.DataArray, method: str, groups: Any) -> xr.DataArray:
     return record(result, cube, "normalize_across", method=method, groups=groups)
 
 
-def _group_names(cube: xr.DataArray, groups: Any) -> np.ndarray:
+def _group_names(cube: xr.DataArray, groups: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's group, and which measured pixels have one."""
+    mask = cube["mask"]
     if isinstance(groups, str):
         spatial = [k for k, v in cube.coords.items() if v.dims and {*v.dims} <= {*SPACE}]
         check_choice("groups", groups, spatial)
-        return cube[groups].variable.set_dims(cube["mask"].sizes).transpose(*SPACE).values
+        return cube[groups].variable.set_dims(mask.sizes).transpose(*SPACE).values, mask.values
     groups = as_image(groups)
     if groups.dtype.kind == "f" or not all(np.array_equal(groups[d], cube[d]) for d in SPACE):
         raise InputError("groups must be an image of whole numbers over the cube's own pixels.")
-    return groups.values
+    names, named = groups.values, mask.values & groups["mask"].values
+    return names, named & (names >= 0) if names.dtype.kind == "i" else named
 
 
 def _check_common_axis(cubes: Sequence[xr.DataArray]) -> None:

@@ -1,5 +1,6 @@
 """Spatial denoising of every channel's image (Kobarg 2014, §5.2)."""
 
+import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -76,7 +77,7 @@ def denoise(
     check_options(method, _DEFAULTS[method], **given)
     image = isinstance(cube, xr.DataArray) and {*cube.dims} <= {*SPACE}
     source = as_image(cube) if image else as_cube(cube)
-    cube = source.expand_dims("channel", 3) if image else source
+    cube = _as_channel(source) if image else source
     if sigma is not None and radius is None:
         given["radius"] = math.ceil(3 * check_positive("sigma", sigma))
     options = _DEFAULTS[method] | {name: v for name, v in given.items() if v is not None}
@@ -84,6 +85,11 @@ def denoise(
     if image:
         result = source.copy(data=result.data[..., 0])
     return record(result, source, "denoise", method=method, **options)
+
+
+def _as_channel(image: xr.DataArray) -> xr.DataArray:
+    """In an image of whole numbers, a negative one stands for NaN."""
+    return (image.where(image >= 0) if image.dtype.kind == "i" else image).expand_dims("channel", 3)
 
 
 def _gaussian(cube: xr.DataArray, radius: Any, sigma: float | None) -> xr.DataArray:
@@ -141,9 +147,7 @@ _METHODS: dict[str, Any] = {
     "median": _median,
     "bilateral": _bilateral,
     "total_variation": _total_variation,
-    "adaptive_total_variation": lambda cube, **given: _total_variation(
-        cube, adaptive=True, **given
-    ),
+    "adaptive_total_variation": functools.partial(_total_variation, adaptive=True),
 }
 
 

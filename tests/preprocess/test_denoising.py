@@ -145,6 +145,11 @@ def test_takes_an_image():
     np.testing.assert_allclose(image, md.denoise(cube).isel(mz=2), rtol=1e-5)
 
 
+def test_unlabelled_pixels_take_no_part():
+    labels = cubes.cube_of(np.zeros((1, 1, 4, 1))).isel(mz=0).copy(data=[[[3, 3, -1, 5]]])
+    np.testing.assert_allclose(md.denoise(labels, method="median"), [[[3, 3, np.nan, 5]]])
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

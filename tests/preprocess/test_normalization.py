@@ -149,6 +149,13 @@ def test_fold_change_across_data_sets_ignores_an_ion_that_truly_differs():
     np.testing.assert_allclose(md.normalize_across(stack, groups=labels), listed)
 
 
+def test_unlabelled_pixels_are_no_data_set():
+    cube = cubes.cube_of(np.reshape([2.0, 6, np.nan, 9, 5], (1, 1, 5, 1)))
+    labels = cube["mask"].copy(data=[[[0, 0, -1, -1, 1]]])
+    result = md.normalize_across(cube, method="mean", groups=labels)
+    np.testing.assert_allclose(result.values.ravel(), [0.5, 1.5, np.nan, np.nan, 1])
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
