@@ -26,6 +26,7 @@ from msi_dask.io.store.reading import describe_store, is_store
 __all__ = ["info"]
 
 _ATTRS = ("representation", "polarity", "pixel_size")
+_SAMPLE = 64
 
 
 def info(
@@ -59,16 +60,17 @@ def info(
     request = AxisRequest(**take(field.name for field in dataclasses.fields(AxisRequest)))
     overrides = check_overrides(**take(inspect.signature(check_overrides).parameters))
     recording = read_recording(path, overrides, options)
-    found = examine(recording, overrides, None if request.options() else 64)
+    found = examine(recording, overrides, None if request.options() else _SAMPLE)
     name = os.fspath(path if isinstance(path, str | os.PathLike) else path[0])
     facts = {"path": name, "format": recording.format, "layout": recording.details["layout"]}
     facts |= _grid(found.points.mask, found.origin) | {k: found.attrs.get(k) for k in _ATTRS}
     if request.options() or isinstance(found.points, DensePoints):
         facts |= _channels(on_one_axis([found], request)[0])
     else:
-        seen = [end for mz, _ in sample_spectra(found.points, 64) for end in (*mz[:1], *mz[-1:])]
-        facts |= {"channels": None, "mz_range": [min(seen), max(seen)] if seen else None}
-        facts["mz_range"] = facts["mz_range"] and list(map(float, facts["mz_range"]))
+        spectra = sample_spectra(found.points, _SAMPLE)
+        seen = [end for mz, _ in spectra for end in (*mz[:1], *mz[-1:])]
+        span = [float(min(seen)), float(max(seen))] if seen else None
+        facts |= {"channels": None, "mz_range": span}
     return facts | _storage(recording, verify)
 
 

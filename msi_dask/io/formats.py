@@ -65,6 +65,8 @@ def read_recording(
 ) -> Recording:
     """``options`` are those that only one format has. A list is of mzML files."""
     files = [_existing(one) for one in ([path] if isinstance(path, str | os.PathLike) else path)]
+    if not files:
+        raise InputError("The list of files is empty. Check the pattern that made it.")
     first, suffix = files[0], files[0].suffix.lower()
     if len(files) > 1 or first.is_dir() or suffix == ".mzml":
         from msi_dask.io.mzml.reading import read_mzml

@@ -34,9 +34,8 @@ def undo_dead_time(rows: Array, extractions: int, dead_time: int) -> Array:
             "Some bins have a count in every extraction in which the detector was alive, so their "
             "correction is only a lower bound. Check extractions, and that the data are raw counts."
         )
-    return xp.maximum(extractions * xp.log1p(counts / xp.maximum(missed, 0.5)), counts) + (
-        xp.minimum(rows, 0)
-    )
+    arrived = extractions * xp.log1p(counts / xp.maximum(missed, 0.5))
+    return xp.maximum(arrived, counts) + xp.minimum(rows, 0)
 
 
 class Search(NamedTuple):
@@ -56,9 +55,8 @@ def search_for(masses: np.ndarray, mz: np.ndarray, reach: np.ndarray) -> Search:
     start, stop = np.searchsorted(mz, masses - reach), np.searchsorted(mz, masses + reach, "right")
     bins = start[:, None] + np.arange(max((stop - start).max(), 1))
     length = min(max(bins.shape[1], _NOISE_BINS), len(mz))
-    context = np.clip((start + stop - length) // 2, 0, len(mz) - length)[:, None] + np.arange(
-        length
-    )
+    first = np.clip((start + stop - length) // 2, 0, len(mz) - length)
+    context = first[:, None] + np.arange(length)
     near, last = bins < stop[:, None], np.clip(stop - 1, 0, len(mz) - 1)[:, None]
     return Search(masses, np.minimum(bins, last), near, context, float((reach / masses).max()))
 

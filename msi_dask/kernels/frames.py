@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msi_dask.kernels.background import FILTER_SIGMA, least_noise, local_noise, smoothed
+from msi_dask.kernels.denoising import window_medians
 from msi_dask.kernels.dispatch import Array, namespace, ndimage, portable, twinned
 from msi_dask.kernels.maxima import local_maxima, vertex
 from msi_dask.kernels.picking import Found, Setting, as_marks
@@ -184,11 +185,5 @@ def _mean_of(index: Array, weights: Array) -> Array:
 
 
 def _median_of(index: Array, present: Array) -> Array:
-    xp = namespace(index)
-    pixel, count = xp.arange(len(index)), present.sum(axis=1)
-
-    def median(values: Array) -> Array:
-        ranked = xp.sort(xp.where(present[:, :, None], values[index], np.inf), axis=1)
-        return (ranked[pixel, (count - 1) // 2] + ranked[pixel, count // 2]) / 2
-
-    return median
+    around = namespace(index).where(present, index, -1)
+    return lambda values: window_medians(values, around)

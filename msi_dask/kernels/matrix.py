@@ -111,7 +111,7 @@ def fit_divide(rows: np.ndarray, positions: np.ndarray, seed: int) -> Divide:
 def main_axes(rows: np.ndarray, most: int, seed: int) -> np.ndarray:
     from sklearn.utils.extmath import randomized_svd
 
-    return randomized_svd(rows, min(most, *rows.shape), n_iter=3, random_state=seed)[2].T
+    return randomized_svd(rows, min(most, *rows.shape), n_iter=3, random_state=seed % 2**32)[2].T
 
 
 def _shapes_and_levels(rows: Array) -> tuple[Array, Array]:

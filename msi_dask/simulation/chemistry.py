@@ -16,8 +16,8 @@ from msi_dask.kernels.flight import (
     isotope_pattern,
     mass_axis,
 )
+from msi_dask.kernels.shapes import FWHM_PER_SIGMA
 
-_FWHM = math.sqrt(8 * math.log(2))
 _RESPONSE = 0.7  # σ of the detector's response, in bins
 _HEIGHT = 1000.0  # h0, which gives peaks of about 100 counts at m/z 1000
 _LEAST_ISOTOPE = 0.05
@@ -65,7 +65,7 @@ class _Detector:
         self.tick = (flight_time(self.axis[-1]) - self.start) / (len(self.axis) - 1)
         self.spread = SPEED_SPREAD
         if chemistry.peak_width is not None:
-            wanted = math.sqrt((chemistry.peak_width / _FWHM) ** 2 - _RESPONSE**2)
+            wanted = math.sqrt((chemistry.peak_width / FWHM_PER_SIGMA) ** 2 - _RESPONSE**2)
             self.spread = wanted / float(self._bins_per_speed(self.axis[len(self.axis) // 2]))
 
     def bin(self, mz: np.ndarray, speed: np.ndarray | float = SPEED) -> np.ndarray:
@@ -76,7 +76,7 @@ class _Detector:
 
     def width(self, mz: np.ndarray) -> np.ndarray:
         """FWHM in bins."""
-        return _FWHM * np.hypot(self._bins_per_speed(mz) * self.spread, _RESPONSE)
+        return FWHM_PER_SIGMA * np.hypot(self._bins_per_speed(mz) * self.spread, _RESPONSE)
 
     def bins_per_dalton(self, mz: np.ndarray) -> np.ndarray:
         return (self.bin(mz * 1.0001) - self.bin(mz * 0.9999)) / (mz * 0.0002)

@@ -15,7 +15,7 @@ from msi_dask.simulation.chemistry import true_peaks
 from msi_dask.simulation.source import SpectrumReader, SpectrumSource, normal_table
 
 
-def ragged_source(
+def as_ragged(
     table: SpectrumSource, mask: np.ndarray, jitter: float, n_spurious: int
 ) -> RaggedSource:
     """The centroids of ``table`` as points, seen through a window around each true peak."""

@@ -19,7 +19,7 @@ from msi_dask.errors import (
 )
 from msi_dask.simulation.anatomy import Anatomy, organ, phantom
 from msi_dask.simulation.chemistry import Chemistry, Peaks, true_peaks
-from msi_dask.simulation.ragged import ragged_source
+from msi_dask.simulation.ragged import as_ragged
 from msi_dask.simulation.source import Acquisition, LabelSource, SpectrumSource
 
 __all__ = ["simulate"]
@@ -177,7 +177,7 @@ def simulate(
     if representation == "ragged":
         scatter = check_number("jitter", _or(jitter, 3), 0, 1e4)
         spurious = check_int("n_noise_peaks", _or(n_noise_peaks, 0), 0)
-        cube = ragged_source(source, mask, scatter, spurious).cube(origin, attrs)
+        cube = as_ragged(source, mask, scatter, spurious).cube(origin, attrs)
     else:
         cube = engine.source_cube(source, peaks.axis, mask, origin=origin, attrs=attrs)
     classes = engine.source_cube(LabelSource(labels), np.zeros(1), mask, origin=origin)

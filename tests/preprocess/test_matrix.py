@@ -38,7 +38,7 @@ TestContract = contract(
 @pytest.mark.parametrize("method", ["rim", "umap"])
 def test_finds_a_planted_background_from_a_sample(method):
     cube = on_matrix((1, 20, 24))
-    found = md.find_matrix(cube.chunk({"x": 7}), method=method, sample=300)
+    found = md.find_matrix(cube.chunk({"x": 7}), method=method, sample=300, seed=2**32)
     np.testing.assert_array_equal(found, margin((1, 20, 24)) & cube["mask"].values)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from msi_dask.errors import InputError
+from msi_dask.kernels.normalization import SIGMA_PER_MAD
 
 
 def baseline_threshold(tic: np.ndarray) -> float:
@@ -17,7 +18,7 @@ def baseline_threshold(tic: np.ndarray) -> float:
     between = np.cumsum(logs - logs.mean())[:-1] ** 2 / (below * (len(logs) - below))
     cut = int(between.argmax()) + 1
     level = np.median(ordered[:cut])
-    spread = 1.4826 * np.median(np.abs(ordered[:cut] - level))
+    spread = SIGMA_PER_MAD * np.median(np.abs(ordered[:cut] - level))
     return float(min(max(level + 6 * spread, 1.5 * level), ordered[cut - 1 : cut + 1].mean()))
 
 
