@@ -90,7 +90,7 @@ def blur_radii(cube: xr.DataArray, level: int) -> tuple[tuple[float, ...], tuple
     return sigmas, tuple(min(int(3 * sigma + 0.5), size - 1) for sigma, size in sides)
 
 
-def window_radii(cube: xr.DataArray, window: int | None) -> tuple[int, ...]:
+def texture_radii(cube: xr.DataArray, window: int | None) -> tuple[int, ...]:
     sides = zip(voxel_size(cube), cube.shape, strict=False)
     return tuple(min(round((window or 1) // 2 / side), size - 1) for side, size in sides)
 
@@ -161,7 +161,7 @@ def _finish(formula: Callable[..., np.ndarray], total: Any, extent: Any, n: int)
 
 def _by_texture(images: Images, measure: str, level: int, window: int | None) -> Delayed:
     cube = _blurred(images.unit, level)
-    radii, steps = window_radii(cube, window), tuple(int(size > 1) for size in cube.shape[:3])
+    radii, steps = texture_radii(cube, window), tuple(int(size > 1) for size in cube.shape[:3])
     args = (measure, images.n, (radii, steps, voxel_size(cube)))
     depth = np.add(radii, steps).tolist()
     total = reduce_bricks(cube, texture_sums, add_each, *args, depth=depth, fan_in=images.fan_in)

@@ -12,8 +12,17 @@ from dask.delayed import Delayed
 from dask.utils import format_bytes
 
 from msi_dask import engine
-from msi_dask.colocalize.measures import MEASURES, Images, blur_radii, window_radii
-from msi_dask.cube import SPACE, Axis, as_cube, as_image, channel_axis, components, record
+from msi_dask.colocalize.measures import MEASURES, Images, blur_radii, texture_radii
+from msi_dask.cube import (
+    SPACE,
+    Axis,
+    as_cube,
+    as_image,
+    channel_axis,
+    components,
+    is_centroid,
+    record,
+)
 from msi_dask.errors import InputError, check_choice, check_int, check_options, check_positive
 from msi_dask.kernels.dispatch import Array, namespace, portable
 from msi_dask.peaks.summary import within
@@ -22,6 +31,7 @@ __all__ = ["similarity"]
 
 _MOST_COMPARISONS = 1e11  # up to about an hour of one core
 _LEAST_ROOM = 2**28
+_FARTHEST = 0.5  # m/z from a centroid, or from the end of a profile
 
 
 def similarity(
@@ -51,10 +61,11 @@ def similarity(
         ``"gradient_information"``. By distribution: ``"histogram"``, ``"mutual_information"``.
     to
         Search for ions like this, instead of comparing all pairs: an m/z value, an image, a
-        boolean mask, or a box of positions such as ``{"x": [10, 40], "y": [5, 20]}``. A search
-        also suits raw spectra.
+        boolean mask, or a box of positions such as ``{"x": [10, 40], "y": [5, 20]}``. Pixels
+        that are NaN, or −1 in an image of labels, are left out. A search also suits raw spectra.
     ppm
-        With an m/z value, sum the channels this far to either side; by default take the nearest.
+        With an m/z value, sum the channels this far to either side; by default take the nearest,
+        which in centroided data must lie within 0.5.
     scales
         Average over these levels of Gaussian scale space, where level s has σ = 0.8·√s pixels.
         ``(0, 2, 4)`` helps with noisy images. For Pearson, cosine, angular, SSIM and multifeature.
@@ -148,7 +159,7 @@ class Setup(NamedTuple):
             )
 
         window = (self.window or kind.size) if "window" in kind.options else None
-        reach = np.add(window_radii(cube, window), blur_radii(cube, max(levels))[1])
+        reach = np.add(texture_radii(cube, window), blur_radii(cube, max(levels))[1])
         reach += np.multiply(blur_radii(cube, 1)[1], self.prepare)
         sides = engine.choose_chunks(cube.shape[:3], 4 * width, measured=pixels)
         grown = np.minimum([max(side) for side in sides] + 2 * reach, cube.shape[:3])
@@ -195,7 +206,7 @@ def _led_by(cube: xr.DataArray, to: Any, ppm: float | None) -> xr.DataArray:
             'as {"x": [10, 40], "y": [5, 20]}.'
         )
     image = as_image(to)
-    image = image if image.dtype.kind == "f" else image.astype(np.float32)
+    image = image.astype(np.float32) if image.dtype.kind in "bu" else image
     return engine.map_pixels(cube, _after_image, engine.PerPixel(image), axis=axis)
 
 
@@ -204,8 +215,8 @@ def _channels_at(cube: xr.DataArray, value: float, ppm: float | None) -> slice:
     positions = cube[dim].values
     gaps = np.abs(positions - value)
     if ppm is None:
-        inside = positions.min() - 0.5 <= value <= positions.max() + 0.5
-        hits = np.flatnonzero((gaps == gaps.min()) & inside)[:1]
+        between = positions.min() <= value <= positions.max() and not is_centroid(cube)
+        hits = np.flatnonzero((gaps == gaps.min()) & (between or gaps.min() <= _FARTHEST))[:1]
     else:
         hits = np.flatnonzero(gaps <= value * check_positive("ppm", ppm) * 1e-6)
     if not len(hits):

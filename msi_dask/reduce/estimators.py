@@ -13,6 +13,7 @@ from msi_dask.engine.matrix import in_turn
 from msi_dask.engine.reductions import NO_PIXELS
 from msi_dask.errors import InputError, check_choice, check_int, check_options, warn
 from msi_dask.reduce.common import sample_size
+from msi_dask.segment.labels import as_labels
 
 __all__ = ["fit", "predict"]
 
@@ -37,8 +38,8 @@ def fit(
     Parameters
     ----------
     labels
-        What a classifier or regressor is to learn: an image of classes that is −1 where nothing
-        is marked, or of values that is NaN there. Only marked pixels are used.
+        What a classifier or regressor is to learn: an image of classes that is −1 or NaN where
+        nothing is marked, or of values that is NaN there. Only marked pixels are used.
     method
         ``"sample"`` calls ``fit`` on a random sample. ``"incremental"`` calls ``partial_fit`` on
         every block in turn, in random order; its result depends on the chunking.
@@ -60,7 +61,8 @@ def fit(
     size = sample_size(sample, cube.shape[3], 100_000)
     learner = _Learner(clone(estimator, safe=False), np.random.default_rng(seed))
     if labels is not None:
-        cube, marks = _with_labels(cube, labels)
+        image = as_labels(labels, cube) if is_classifier(estimator) else as_image(labels)
+        cube, marks = _with_labels(cube, image.compute())
         learner.dtype = marks.dtype
         learner.classes = np.unique(marks) if is_classifier(estimator) else None
     elif is_classifier(estimator):
@@ -157,7 +159,6 @@ def _call(rows: np.ndarray, estimator: Any, method: str) -> np.ndarray:
 
 def _with_labels(cube: xr.DataArray, labels: xr.DataArray) -> tuple[xr.DataArray, np.ndarray]:
     """The marked pixels, with their label as one more channel; and all marks."""
-    labels = as_image(labels).compute()
     if labels.dtype.kind not in "biuf":
         raise InputError(f"labels must be numbers; got {labels.dtype}.")
     labels = labels if labels.dtype.kind == "f" else labels.astype(np.int32)

@@ -143,6 +143,23 @@ def test_a_search_reads_raw_spectra_once_and_finds_the_planted_group(monkeypatch
     assert at_peaks[alike].min() > at_peaks[~alike].max()
 
 
+def test_a_search_takes_no_distant_peak_for_the_one_asked_for():
+    cube = FEW().assign_coords(mz=[100.0, 200.0, 300.0, 400.0])
+    assert md.similarity(cube, to=200.4).values[1] == pytest.approx(1)
+    with pytest.raises(md.InputError, match="nearest is 200"):
+        md.similarity(cube, to=201)
+    profile = cube.assign_attrs(representation="profile")
+    assert md.similarity(profile, to=201).values[1] == pytest.approx(1)
+
+
+def test_a_search_leaves_out_unlabelled_pixels():
+    cube = FEW()
+    marks = (cube["mask"] & (cube.x > 7)).astype(int).where(cube.y > 5, -1)
+    used = cube["mask"].values & (marks.values >= 0)
+    expected = np.corrcoef(marks.values[used], cube.values[used].T)[0, 1:]
+    np.testing.assert_allclose(md.similarity(cube, to=marks), expected, atol=1e-6)
+
+
 def test_scores_can_be_compared():
     found = md.similarity(md.pca(FEW(), n_components=3).scores)
     assert found.dims == ("component", "component_other")

@@ -86,6 +86,14 @@ def test_a_classifier_learns_from_the_marked_pixels_only():
     np.testing.assert_array_equal(cubes.rows_of(chances).argmax(axis=1), cubes.rows_of(truth(cube)))
 
 
+@pytest.mark.parametrize("unmarked", [-1.0, np.nan])
+def test_marks_that_are_floats_are_classes_all_the_same(unmarked):
+    cube = cubes.table()
+    model = md.fit(cube, GaussianNB(), labels=truth(cube).where(cube.y > 8).fillna(unmarked))
+    assert model.classes_.tolist() == [0, 1, 2]
+    np.testing.assert_array_equal(md.predict(cube, model), truth(cube))
+
+
 def test_a_regressor_gives_an_image_of_values():
     cube = cubes.table()
     values = 3 * cube.isel(mz=2, drop=True) - 40
@@ -114,6 +122,7 @@ def test_warns_of_a_class_that_the_sample_missed():
         (lambda cube: md.fit(cube, KMeans(), method="incremental"), "no method partial_fit"),
         (lambda cube: md.fit(cube, GaussianNB(), labels=truth(cube) * 0 - 1), "no measured pixel"),
         (lambda cube: md.fit(cube, GaussianNB(), labels=truth(cube)[:, 1:]), "different pixels"),
+        (lambda cube: md.fit(cube, GaussianNB(), labels=cube[..., 0]), "fractions"),
         (lambda cube: md.predict(cube, GaussianNB()), "not fitted"),
         (lambda cube: md.predict(cube[..., 1:], FITTED), "7 features"),
         (lambda cube: md.from_matrix(np.zeros(5), like=cube), "There are 5 rows"),
@@ -126,6 +135,7 @@ def test_refuses_mistakes(mistake, message):
         mistake(cubes.table())
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_examples_of_the_manual_recover_the_tissue(tmp_path, monkeypatch):
     pytest.importorskip("dask_ml")
     monkeypatch.chdir(tmp_path)
