@@ -45,6 +45,7 @@ def cluster(
         extras = {name: graph.graph[name] for name in ("threshold", "modularity")}
         return levels[-1], extras | {"levels": levels}
 
+    seed %= 2**32  # all that scikit-learn takes
     distance, least = to_distance(values, measure), min(min_size or 3, len(values))
     if method == "average_linkage":
         labels, extras = _average_linkage(distance, n_clusters)

@@ -105,7 +105,8 @@ def group_ions(
         if dim == "component":  # the images have components of their own
             result = result.rename(component="input_component")
         result = with_images(result, images=_mean_images(images.cube, group, *extent))
-    return record(result, cube, "group_ions", method=method, **comparing, **options, seed=seed)
+    options |= {"where": where, "seed": seed}
+    return record(result, cube, "group_ions", method=method, **comparing, **options)
 
 
 def _mean_images(

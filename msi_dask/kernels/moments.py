@@ -15,23 +15,12 @@ class Moments(NamedTuple):
     scatter: Array
 
 
-def _centred(rows: Array) -> tuple[Array, Array]:
+@portable
+def variances(rows: Array) -> Moments:
     centred = rows.astype(np.float64)
     mean = centred.mean(axis=0)
     centred -= mean
-    return mean, centred
-
-
-@portable
-def variances(rows: Array) -> Moments:
-    mean, centred = _centred(rows)
     return Moments(len(rows), mean, namespace(rows).einsum("ij,ij->j", centred, centred))
-
-
-@portable
-def covariances(rows: Array) -> Moments:
-    mean, centred = _centred(rows)
-    return Moments(len(rows), mean, centred.T @ centred)
 
 
 def merge_moments(a: Moments, b: Moments) -> Moments:

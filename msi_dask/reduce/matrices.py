@@ -32,7 +32,7 @@ def to_matrix(cube: xr.DataArray, *, like: xr.DataArray | None = None) -> da.Arr
     if like is None:
         return as_rows(cube, row_grid(cube), complete=True)
     like = _checked(like)
-    check_same_pixels(cube, like)
+    _check_same_pixels(cube, like)
     return as_rows(cube, row_grid(like), complete=False)
 
 
@@ -66,10 +66,10 @@ def from_matrix(values: Any, *, like: xr.DataArray) -> xr.DataArray:
         coords["component"] = components(values.shape[1])["component"].variable
     result = xr.DataArray(as_blocks(values, grid), coords, list(coords))
     result = result.assign_coords(mask=(SPACE, grid.mask)).rename("labels" if labels else "scores")
-    return record(result, without_segments(like), "from_matrix")
+    return record(result, _without_segments(like), "from_matrix")
 
 
-def check_same_pixels(a: xr.DataArray, b: xr.DataArray) -> None:
+def _check_same_pixels(a: xr.DataArray, b: xr.DataArray) -> None:
     for dim in SPACE:
         if not np.array_equal(a[dim], b[dim]):
             raise InputError(
@@ -78,7 +78,7 @@ def check_same_pixels(a: xr.DataArray, b: xr.DataArray) -> None:
             )
 
 
-def without_segments(array: xr.DataArray) -> xr.DataArray:
+def _without_segments(array: xr.DataArray) -> xr.DataArray:
     """``array`` less its count of segments, which new labels must not inherit."""
     array = array.copy(deep=False)
     array.attrs = {name: value for name, value in array.attrs.items() if name != "n_segments"}

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from msi_dask import engine
-from msi_dask.cube import channel_axis, fitted_channels
 from msi_dask.errors import check_finite
 from msi_dask.kernels.dispatch import Array, portable
 from msi_dask.kernels.moments import add_each
+from msi_dask.reduce.common import lazy_model
 
 _MOST_ROUNDS = 100
+_PROGRESS = {"sizes": ("segment", np.int64), "convergence": ("iteration",), "converged": (bool,)}
 
 
 class Method(NamedTuple):
@@ -73,23 +75,12 @@ def fitted_model(
     cube: xr.DataArray,
     state: Delayed,
     describe: Callable[[Any], dict[str, np.ndarray]],
-    variables: dict[str, tuple[str, ...]],
+    variables: dict[str, tuple[Any, ...]],
     sizes: dict[str, int],
 ) -> xr.Dataset:
-    """A lazy Dataset of what ``describe`` makes of the model, with segments by falling size.
-
-    ``variables`` gives the dims, where ``"channel"`` stands for the cube's last.
-    """
-    found: Any = engine.later(_described, state, describe, variables, sizes["iteration"])
-    channels = fitted_channels(channel_axis(cube))
-    sizes, arrays = sizes | {"channel": channels.size}, {}
-    common = {"sizes": ("segment",), "convergence": ("iteration",), "converged": ()}
-    for name, dims in (variables | common).items():
-        dtype = {"sizes": np.int64, "converged": bool, "rank": np.int32}.get(name, float)
-        values = engine.lazy_array(found[name], [sizes[dim] for dim in dims], dtype)
-        arrays[name] = [channels.dims[0] if dim == "channel" else dim for dim in dims], values
-    coords = {**channels.coords, "segment": np.arange(sizes["segment"])}
-    return xr.Dataset(arrays, coords, {"model": stage})
+    """The `lazy_model` of what ``describe`` makes of the model, with segments by falling size."""
+    found = engine.later(_described, state, describe, variables, sizes["iteration"])
+    return lazy_model(stage, found, cube, sizes, variables | _PROGRESS)
 
 
 def _described(state: State, describe: Any, variables: dict[str, Any], passes: int) -> Any:
@@ -99,8 +90,6 @@ def _described(state: State, describe: Any, variables: dict[str, Any], passes: i
         for name, values in describe(state.measured).items()
     }
     history = np.pad(state.objective, (0, passes - len(state.objective)), constant_values=np.nan)
-    return found | {
-        "sizes": state.sizes[order],
-        "convergence": history,
-        "converged": state.converged,
-    }
+    return SimpleNamespace(
+        **found, sizes=state.sizes[order], convergence=history, converged=state.converged
+    )

@@ -67,6 +67,11 @@ def segment_colors(
     view = _view(rotation, focus)
     several = isinstance(segmentation, list | tuple)
     maps = list(segmentation) if several else [segmentation]
+    if not maps:
+        raise InputError("segmentation is an empty list. Give at least one.")
+    if cube is not None:
+        cube = as_cube(cube)
+        maps = [as_labels(found, cube) for found in maps]
     if method == "disc" and cube is None and embedding is None and all(map(_has_places, maps)):
         parts = [found["position"].values[found["leaf"].values] for found in maps]
         places = np.concatenate(parts)
@@ -75,15 +80,14 @@ def segment_colors(
         places = _placed(np.concatenate(parts), method, embedding, cube is None, seed)
     colors = disc.disc_colors(places, *view) if method == "disc" else places + 0.5
     edges, results = np.cumsum([len(part) for part in parts])[:-1], []
-    for found, color, at in zip(
-        maps, np.split(colors, edges), np.split(places, edges), strict=True
-    ):
+    options = {"method": method, "embedding": embedding, "rotation": rotation, "focus": focus}
+    pieces = np.split(colors, edges), np.split(places, edges)
+    for found, color, at in zip(maps, *pieces, strict=True):
         result = xr.Dataset({"color": (("segment", "rgb"), color)}, _RGB.coords)
         if method == "disc":
             result["position"] = ("segment", "plane"), at
-        options = {"method": method, "embedding": embedding, "rotation": rotation, "focus": focus}
         result = result.assign_coords(segment=np.arange(len(color)))
-        results.append(record(result, found, "segment_colors", **options))
+        results.append(record(result, found, "segment_colors", **options, seed=seed))
     return results if several else results[0]
 
 
@@ -128,24 +132,19 @@ def _prototypes(maps: list[Any], cube: Any, method: str, seed: int) -> Any:
     if cube is None:
         if not all(isinstance(found, xr.Dataset) and "centers" in found for found in maps):
             raise InputError("These labels have no centers. Pass the cube that they divide, too.")
-        if {(found.centers.ndim, found.centers.shape[-1]) for found in maps} - {
-            (2, maps[0].centers.shape[-1])
-        }:
+        if any(found.centers.shape[1:] != maps[0].centers.shape[-1:] for found in maps):
             raise InputError("Select one n_clusters of each map, and pass a cube that all share.")
         return dask.compute(*(found.centers.where(found["sizes"] > 0).data for found in maps))
-    cube = as_cube(cube)
     if method == "fastmap":
         cube = pixel_colors(fastmap(cube, n_components=3, seed=seed).embedding)
-    images = [as_labels(found, cube) for found in maps]
-    return dask.compute(*(segment_totals(cube, i, count_segments(i)).means for i in images))
+    return dask.compute(*(segment_totals(cube, i, count_segments(i)).means for i in maps))
 
 
 def _placed(rows: np.ndarray, method: str, how: str | None, raw: bool, seed: int) -> np.ndarray:
     """Places around 0: in the disc, or in the colour cube less a half."""
     present = ~np.isnan(rows).any(axis=1)
-    points, inverse = np.unique(
-        rows[present], axis=0, return_inverse=True
-    )  # in an order of its own
+    # Sorted, so that the places do not depend on the segments' numbers.
+    points, inverse = np.unique(rows[present], axis=0, return_inverse=True)
     check_finite(points)
     if method == "disc":
         points = disc.to_disc(_in_plane(points, how or "pca", seed))

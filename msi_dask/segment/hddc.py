@@ -12,6 +12,7 @@ from msi_dask.errors import InputError, check_int, check_number
 from msi_dask.kernels import mixtures
 from msi_dask.kernels.dispatch import Array, portable
 from msi_dask.kernels.lloyd import Points
+from msi_dask.reduce.common import CHANNEL
 from msi_dask.segment import alternation
 from msi_dask.segment.labels import as_segments, check_clusters, clustering_sample, sample_rows
 
@@ -22,8 +23,8 @@ _MOST_VALUES = 2**23  # in the covariance matrices of all classes
 _RESTARTS = 8
 _VARIABLES = {
     "proportions": ("segment",),
-    "centers": ("segment", "channel"),
-    "axes": ("segment", "axis", "channel"),
+    "centers": ("segment", CHANNEL),
+    "axes": ("segment", "axis", CHANNEL),
     "variances": ("segment", "axis"),
     "noise": ("segment",),
 }

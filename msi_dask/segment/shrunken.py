@@ -21,15 +21,19 @@ from msi_dask.kernels.dispatch import Array, namespace, portable
 from msi_dask.kernels.lloyd import Points
 from msi_dask.kernels.mixtures import softmax
 from msi_dask.kernels.moments import Moments, merge_moments, variances
-from msi_dask.reduce.common import window_radii
+from msi_dask.reduce.common import CHANNEL, window_radii
 from msi_dask.segment import alternation
 from msi_dask.segment.labels import as_segments, check_clusters, clustering_sample, sample_rows
 
 __all__ = ["shrunken_centroids"]
 
 _RESTARTS = 8
-_TABLE = ("segment", "channel")
-_VARIABLES = {"centers": _TABLE, "statistic": _TABLE, "rank": _TABLE, "scale": ("channel",)}
+_VARIABLES: dict[str, tuple[Any, ...]] = {
+    "centers": ("segment", CHANNEL),
+    "statistic": ("segment", CHANNEL),
+    "rank": ("segment", CHANNEL, np.int32),
+    "scale": (CHANNEL,),
+}
 
 
 def shrunken_centroids(

@@ -136,6 +136,11 @@ def test_bad_options_are_refused(options, message):
         md.group_ions(cubes.table(), **options)
 
 
+def test_any_seed_serves():
+    found = md.group_ions(cubes.table(), method="kmeans", n_clusters=2, seed=2**40)
+    assert set(found.group.values) == {0, 1}
+
+
 def test_a_matrix_takes_no_measure():
     with pytest.raises(md.InputError, match="need the images"):
         md.group_ions(md.similarity(cubes.table()), measure="cosine")

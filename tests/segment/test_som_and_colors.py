@@ -114,6 +114,15 @@ def test_maps_share_one_scale_and_centres_suffice():
         md.segment_colors(md.kmeans(cube, n_clusters=2), rotation=90)
 
 
+def test_labels_may_be_a_bare_array():
+    cube = cubes.table()
+    labels = md.kmeans(cube, n_clusters=3).labels.compute()
+    bare, expected = (md.segment_colors(given, cube).color for given in (labels.values, labels))
+    np.testing.assert_array_equal(bare, expected)
+    with pytest.raises(md.InputError, match="empty list"):
+        md.segment_colors([])
+
+
 def test_pixel_colours_lay_the_embedding_over_the_disc():
     cube = cubes.table()[..., :2]
     expected = disc.disc_colors(disc.to_disc(cubes.rows_of(cube)), focus=(0.2, 0))
