@@ -9,6 +9,7 @@ from hypothesis import settings
 
 import msi_dask as md
 from tests.gpu import standin
+from tests.interpreted import interpret_umap
 
 pytest.register_assert_rewrite("tests.contract", "tests.cubes")
 matplotlib.use("Agg")
@@ -50,6 +51,15 @@ def client():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture(autouse=True)
+def quick_umap(request):
+    """Tests of UMAP have it in their name, and need not wait for it to compile."""
+    if "umap" in request.node.name:
+        interpret_umap()
+        if "client" in request.fixturenames:
+            request.getfixturevalue("client").run(interpret_umap)
 
 
 @pytest.fixture

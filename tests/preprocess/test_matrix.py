@@ -29,7 +29,7 @@ def marked(cube):
 
 TestContract = contract(
     rim=case(md.find_matrix, on_matrix),
-    umap=case(md.find_matrix, on_matrix, method="umap", sample=40),
+    umap=case(md.find_matrix, on_matrix, method="umap", sample=60),
     automatic=case(md.subtract_matrix, on_matrix),
     marked=Case(marked, on_matrix, gpu=True),
 )

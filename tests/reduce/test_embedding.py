@@ -15,7 +15,6 @@ from tests.contract import Case, contract
 QUICK = {
     "tsne": {"options": {"max_iter": 250, "method": "exact"}},
     "lda": {"options": {"max_iter": 2}},
-    "umap": {"options": {"n_epochs": 30}},
 }
 
 TestContract = contract(
