@@ -140,7 +140,8 @@ def lazy_model(
             engine.later(getattr, fit, name), [sizes[d] for d in dims], dtype
         )
         arrays[name] = ([dim.replace(CHANNEL, str(channels.dims[0])) for dim in dims], values)
-    coords = {dim: np.arange(sizes[dim]) for dim in ("component", "segment") if dim in sizes}
+    numbered = sizes.keys() & {"component", "segment"}
+    coords: dict[str, np.ndarray] = {dim: np.arange(sizes[dim]) for dim in numbered}
     if any(f"{CHANNEL}_other" in spec for spec in variables.values()):
         coords[f"{channels.dims[0]}_other"] = channels.values
     return xr.Dataset(arrays, {**channels.coords, **coords}, {"model": stage, **attrs})
