@@ -1,4 +1,4 @@
-"""High-dimensional data clustering (Bouveyron, Girard and Schmid 2007)."""
+"""High-dimensional data clustering (Bouveyron et al. 2007)."""
 
 import functools
 from typing import Any
