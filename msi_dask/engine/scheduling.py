@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import dask.base
+import dask.threaded
 from dask.system import CPU_COUNT
 
 from msi_dask import __version__
@@ -31,7 +32,10 @@ def on_threads(memory: int | str | None = None) -> Iterator[None]:
     """Compute in this process, with threads and blocks that fit ``memory``."""
     budget = fit_budget(total_memory(memory), CPU_COUNT)
     size = dask.config.get("msi_dask.block_size", budget.block_bytes)
-    with dask.config.set({"msi_dask.block_size": size}, num_workers=budget.threads):
+    # Left open, either makes Dask import `distributed`, which is slow, to look for a client.
+    usual = {"scheduler": dask.threaded.get, "array.rechunk.method": "tasks"}
+    settings = {name: dask.config.get(name, None) or value for name, value in usual.items()}
+    with dask.config.set(settings | {"msi_dask.block_size": size}, num_workers=budget.threads):
         yield
 
 

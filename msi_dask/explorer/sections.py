@@ -12,8 +12,10 @@ import xarray as xr
 
 from msi_dask import engine
 from msi_dask.cube import restrict
-from msi_dask.explorer.jobs import compute
-from msi_dask.kernels.extraction import row_totals
+from msi_dask.explorer.jobs import in_turns
+from msi_dask.kernels.viewing import channel_sums
+
+_TURN_BYTES = 2**26
 
 
 class Window(NamedTuple):
@@ -86,12 +88,12 @@ class Sections:
         kept = (slice(slab.start, slab.stop), *[slice(None, None, self.step)] * 2)
         mask[kept] = True
         cut = functools.partial(_cut, slab, self.step)
-        (pieces,) = compute(list(engine.each_block(restrict(self.array, mask), cut).values()))
+        blocks = list(engine.each_block(restrict(self.array, mask), cut).values())
         blank = -1 if self._dtype.kind == "i" else np.nan
         sections = {at: np.empty(self._shape, self._dtype) for at in slab}
         unread = np.ones((len(slab), *self._shape[:2]), bool)
-        while pieces:  # each is let go once it is copied, so the slab is not held twice
-            first, top, left, piece = pieces.pop()
+        turns = math.ceil(len(slab) * self.section_bytes / _TURN_BYTES)
+        for first, top, left, piece in in_turns(blocks, turns):  # so the slab is not held twice
             place = slice(top, top + piece.shape[1]), slice(left, left + piece.shape[2])
             for at, part in enumerate(piece, first):
                 sections[at][place] = part if self.array.ndim == 4 else part[..., 0]
@@ -112,7 +114,7 @@ class Sections:
 
 def summed(cube: xr.DataArray, channels: slice) -> xr.DataArray:
     """The lazy image of the sum over some channels."""
-    return engine.map_image(engine.narrow(cube, channels), row_totals)
+    return engine.map_image(engine.narrow(cube, channels), channel_sums)
 
 
 def once(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

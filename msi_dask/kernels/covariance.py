@@ -11,7 +11,7 @@ from msi_dask.kernels.dispatch import Array, namespace, portable
 from msi_dask.kernels.moments import Moments
 
 _PANEL = 512
-_MOST_IN_DOUBLE = 1024
+_MOST_IN_DOUBLE = 256
 
 
 class Triangle(NamedTuple):

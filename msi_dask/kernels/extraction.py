@@ -20,16 +20,16 @@ class Totals(NamedTuple):
 
 @portable
 def totals(rows: Array) -> Totals:
-    return Totals(len(rows), rows.sum(axis=0, dtype=np.float64), rows.max(axis=0))
+    return Totals(len(rows), *sums_and_maxima(rows))
+
+
+@twinned
+def sums_and_maxima(rows: Array) -> tuple[Array, Array]:
+    return rows.sum(axis=0, dtype=np.float64), rows.max(axis=0)
 
 
 def merge_totals(a: Totals, b: Totals) -> Totals:
     return Totals(a.n + b.n, a.sum + b.sum, namespace(a.max).maximum(a.max, b.max))
-
-
-@portable
-def row_totals(rows: Array) -> Array:
-    return rows.sum(axis=1, dtype=np.float64)
 
 
 @portable

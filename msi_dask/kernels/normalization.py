@@ -50,7 +50,7 @@ def sum_and_count(rows: Array) -> tuple[Array, int]:
 
 
 @twinned
-def totals(rows: Array) -> Array:
+def row_totals(rows: Array) -> Array:
     return rows.sum(axis=1, dtype=np.float64)
 
 
@@ -65,16 +65,16 @@ def p_norms(rows: Array, p: float) -> Array:
         return xp.sqrt(sums_of_squares(rows))
     sizes = xp.abs(rows)
     if p == 1:
-        return totals(sizes)
+        return row_totals(sizes)
     largest = sizes.max(axis=1)
     if p == math.inf:
         return largest
     sizes /= xp.where(largest > 0, largest, 1)[:, None]  # or a high power would overflow
-    return largest * totals(sizes**p) ** (1 / p)
+    return largest * row_totals(sizes**p) ** (1 / p)
 
 
 def means(rows: Array, exclude_zeros: bool) -> Array:
-    return totals(rows) / _counts(rows, exclude_zeros)
+    return row_totals(rows) / _counts(rows, exclude_zeros)
 
 
 def root_mean_squares(rows: Array, exclude_zeros: bool) -> Array:

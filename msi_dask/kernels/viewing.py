@@ -7,6 +7,11 @@ import numpy as np
 _SEARCHED = 50_000
 
 
+def channel_sums(rows: np.ndarray) -> np.ndarray:
+    """Not compiled, since starting Numba would delay the first picture."""
+    return np.einsum("pc->p", rows)
+
+
 def spectral_likeness(rows: np.ndarray, reference: np.ndarray, norms: np.ndarray) -> np.ndarray:
     """1 − (2/π)·angle between each spectrum and ``reference`` (Wüllems 2020, §6.2).
 

@@ -11,13 +11,14 @@ from msi_dask import engine
 from msi_dask.cube import as_cube, channel_axis, record
 from msi_dask.errors import InputError
 from msi_dask.kernels import extraction
+from msi_dask.kernels.normalization import row_totals
 
 __all__ = ["base_peak_spectrum", "mean_spectrum", "tic_image"]
 
 
 def tic_image(cube: xr.DataArray) -> xr.DataArray:
     """The total ion count: the sum of each spectrum, as a lazy image."""
-    image = engine.map_image(cube, extraction.row_totals)
+    image = engine.map_image(cube, row_totals)
     return record(image.rename("tic"), cube, "tic_image")
 
 

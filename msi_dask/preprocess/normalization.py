@@ -17,7 +17,7 @@ from msi_dask.preprocess.samples import sample_spectra
 __all__ = ["normalize"]
 
 _FACTORS: dict[str, Any] = {
-    "tic": (normalization.totals, ()),
+    "tic": (normalization.row_totals, ()),
     "p_norm": (normalization.p_norms, ("p", "exclude_zeros")),
     "mean": (normalization.means, ("exclude_zeros",)),
     "rms": (normalization.root_mean_squares, ("exclude_zeros",)),

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 import pywt
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import ndimage, signal, stats
 
 import msi_dask as md
+from msi_dask.kernels import smoothing
 from tests import cubes
 from tests.contract import contract
 from tests.preprocess.rows import BINS, apply, case, noisy, peaks
@@ -45,6 +48,13 @@ def test_gaussian_and_mean_equal_scipy(bins, window):
     for method, expected in (("gaussian", gaussian), ("mean", mean)):
         result = apply(md.smooth, rows, method=method, window=window)
         np.testing.assert_allclose(result, expected, atol=1e-5)
+
+
+@given(st.integers(1, 300), st.integers(0, 90), st.sampled_from([np.float32, np.float64]))
+def test_any_length_and_window_equals_scipy(bins, half, dtype):
+    rows, weights = noisy((3, bins), half, dtype=dtype), smoothing.gaussian_weights(half)
+    expected = ndimage.correlate1d(rows, weights, mode="reflect")
+    np.testing.assert_allclose(smoothing.convolve(rows, weights), expected, atol=1e-5)
 
 
 def test_the_default_window_is_wide_enough_for_the_order():

@@ -32,20 +32,18 @@ class Files:
 
     def read(self, file: int, offsets: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """These ranges of bytes, end to end. Ranges that lie close together cost one read."""
-        if not sizes.all():
+        if np.count_nonzero(sizes) < len(sizes):
             offsets, sizes = offsets[sizes > 0], sizes[sizes > 0]
-        out = np.empty(int(sizes.sum()), np.uint8)
-        if not len(out):
-            return out
-        handle, ends = self._open(file), offsets + sizes
-        gaps = offsets[1:] - ends[:-1]
-        breaks = np.flatnonzero(gaps)
+        if not len(sizes):
+            return np.empty(0, np.uint8)
+        handle, filled = self._open(file), sizes.cumsum()
+        out = np.empty(int(filled[-1]), np.uint8)
+        (breaks,) = (offsets[1:] != (offsets + sizes)[:-1]).nonzero()
         if len(breaks) > 8 and len(out) < _SMALL * len(breaks):
             self._gather(handle, offsets, sizes, out)
-            return out
-        firsts = np.concatenate(([0], breaks + 1))
-        targets = [*(np.cumsum(sizes) - sizes)[firsts].tolist(), len(out)]
-        self._fill(handle, offsets[firsts].tolist(), targets, out)
+        else:
+            starts = [int(offsets[0]), *offsets[1:][breaks].tolist()]
+            self._fill(handle, starts, [0, *filled[breaks].tolist(), len(out)], out)
         return out
 
     def _gather(
@@ -56,6 +54,9 @@ class Files:
         starts, reach = offsets[order], np.maximum.accumulate((offsets + sizes)[order])
         allowed = min(_GAP, max(_SPAN, len(out)) // len(offsets))
         opens = np.concatenate(([True], starts[1:] - reach[:-1] > allowed))
+        if opens.all():
+            self._fill(handle, offsets.tolist(), [0, *sizes.cumsum().tolist()], out)
+            return
         firsts = np.flatnonzero(opens)
         lengths = reach[np.append(firsts[1:], len(order)) - 1] - starts[firsts]
         targets = np.concatenate(([0], np.cumsum(lengths)))
@@ -116,5 +117,4 @@ def sibling(path: Path, suffix: str) -> Path | None:
 
 
 def _folded(name: str) -> str:
-
     return unicodedata.normalize("NFC", name).casefold()

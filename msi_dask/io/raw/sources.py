@@ -26,9 +26,16 @@ class _Block:
         self.paths = {int(file): index.paths[file] for file in np.unique(roles[0].file[rows])}
         self.encodings, self.average = index.encodings, index.average
 
+    def arrays(self) -> list[Arrays]:
+        return [Arrays(*(column.values() for column in role)) for role in self.roles]
+
+    def is_single(self) -> bool:
+        """Whether no pixel has several scans."""
+        return bool(np.diff(self.pixels.values()).all())
+
     def is_plain(self, dtypes: tuple[np.dtype, ...]) -> bool:
         """Whether all arrays are in one file, and each role's are bare numbers of its type."""
-        roles = [Arrays(*(column.values() for column in role)) for role in self.roles]
+        roles = self.arrays()
         return len(np.unique([arrays.file for arrays in roles])) == 1 and all(
             self.encodings[code].plain and self.encodings[code].dtype == dtype
             for arrays, dtype in zip(roles, dtypes, strict=True)
@@ -37,9 +44,7 @@ class _Block:
 
     def selector(self) -> _Select:
         """From pixels to their arrays, and how many each has if some pixel has several."""
-        held = self.pixels.values()
-        roles = [Arrays(*(column.values() for column in role)) for role in self.roles]
-        single = (held[1:] > held[:-1]).all()
+        held, roles, single = self.pixels.values(), self.arrays(), self.is_single()
 
         def select(pixels: np.ndarray) -> tuple[list[Arrays], np.ndarray | None]:
             rows = held.searchsorted(pixels)
@@ -81,6 +86,11 @@ class _RowReader:
 
     @contextlib.contextmanager
     def open(self, pixels: np.ndarray) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        simple = self.block.is_single() and self.block.is_plain((self.dtype,))
+        with Files(self.block.paths) as files:
+            yield self._direct(files) if simple else self._decoding(files)
+
+    def _decoding(self, files: Files) -> Callable[[np.ndarray], np.ndarray]:
         select, encodings = self.block.selector(), self.block.encodings
         start, stop = self.channels.start, self.channels.stop
         plain = all(encoding.plain for encoding in encodings)
@@ -108,8 +118,19 @@ class _RowReader:
             rows = np.add.reduceat(part(arrays), np.cumsum(scans) - scans, dtype=np.float64)
             return rows / scans[:, None] if self.block.average else rows
 
-        with Files(self.block.paths) as files:
-            yield read
+        return read
+
+    def _direct(self, files: Files) -> Callable[[np.ndarray], np.ndarray]:
+        """The usual case, with the least Python for each tile: the bytes are the rows."""
+        held, (arrays,) = self.block.pixels.values(), self.block.arrays()
+        file, offsets = int(arrays.file[0]), arrays.offset + self.channels[0] * self.dtype.itemsize
+        sizes = np.full(len(held), len(self.channels) * self.dtype.itemsize)
+
+        def read(pixels: np.ndarray) -> np.ndarray:
+            data = files.read(file, offsets[held.searchsorted(pixels)], sizes[: len(pixels)])
+            return data.view(self.dtype).reshape(len(pixels), -1)
+
+        return read
 
 
 class FilePoints(PointSource):

@@ -4,9 +4,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from msi_dask.kernels.compiled.options import jit, jit_sums
+from msi_dask.kernels.compiled.options import intrinsic, jit, jit_sums
 
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _AHEAD = 24
@@ -66,7 +65,7 @@ def count_points(
         _cells_of(mz.view(np.int64)[stop - length : stop], start, scale, work, places)
         last, counted, unmarked = -(2**40), -(2**40), False
         for i in range(len(masses)):
-            _prefetch(base + 32 * places[np.uint64(i + _AHEAD)])  # type: ignore[call-arg]
+            _prefetch(base + 32 * places[np.uint64(i + _AHEAD)])
             mass, weight, cell = masses[i], abs(np.float64(heights[i])), places[i]
             if not (0 < weight < np.inf and low <= mass <= high):
                 continue

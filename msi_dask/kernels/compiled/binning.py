@@ -19,6 +19,7 @@ def add_points(
     rows: np.ndarray,
 ) -> None:
     stop, end, split = 0, upper[-1], len(centers) > 0
+    nothing = rows.dtype.type(0)
     for pixel in range(len(lengths)):
         row, begin, stop = rows[pixel], stop, stop + lengths[pixel]
         masses, heights = mz[begin:stop], intensity[begin:stop]
@@ -27,12 +28,11 @@ def add_points(
             if not start < mass <= end:
                 continue
             j = np.uint64(first[np.uint64((mass - start) * scale)])
+            j += np.uint64(mass > upper[j])  # without a branch, which would often be mispredicted
             while mass > upper[j]:
                 j += np.uint64(1)
-            if mass <= lower[j]:
-                continue
-            height = heights[i]
-            if split:
+            height, inside = heights[i], mass > lower[j]
+            if split and inside:
                 other = np.int64(j) + (1 if mass > centers[j] else -1)
                 if 0 <= other < len(centers):
                     share = (mass - centers[j]) / (centers[other] - centers[j])
@@ -40,7 +40,7 @@ def add_points(
                         row[other] += share * height
                         row[j] += (1 - share) * height
                         continue
-            row[j] += height
+            row[j] += height if inside else nothing
 
 
 @jit

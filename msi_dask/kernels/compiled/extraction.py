@@ -5,6 +5,21 @@ import numpy as np
 from msi_dask.kernels.compiled.options import jit
 
 
+def sums_and_maxima(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    sums, maxima = np.zeros(rows.shape[1]), rows[0].copy()
+    _add_rows(rows, sums, maxima)
+    return sums, maxima
+
+
+@jit
+def _add_rows(rows: np.ndarray, sums: np.ndarray, maxima: np.ndarray) -> None:
+    for r in range(len(rows)):
+        for i in range(rows.shape[1]):
+            value, highest = rows[r, i], maxima[i]
+            sums[i] += value
+            maxima[i] = highest if highest >= value else value
+
+
 @jit
 def window_sums(rows: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     out = np.empty((len(rows), len(start)), rows.dtype)

@@ -12,13 +12,12 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.lib.stride_tricks import sliding_window_view
 
-from msi_dask.kernels.compiled.options import jit
+from msi_dask.kernels.compiled.lanes import LANES
+from msi_dask.kernels.compiled.options import intrinsic, jit
 from msi_dask.kernels.compiled.padding import aligned
 
-_LANES = 16
 _WIDEST_HALF = 1200  # beyond this, heaps win
 
 
@@ -33,7 +32,7 @@ def running_median(rows: np.ndarray, half: int) -> np.ndarray:
         return np.stack([median_filter(row, size)[half : half + n] for row in padded])
     ordered = np.sort(sliding_window_view(padded[:, slide:], size, axis=1)[:, ::span])
     out = np.empty((*ordered.shape[:2], span), rows.dtype)
-    spare = aligned(4 * span, _LANES, rows.dtype)
+    spare = aligned(4 * span, LANES, rows.dtype)
     _slide(padded, ordered.reshape(-1, size), spare, out.reshape(-1, span))
     return out.reshape(len(rows), -1)[:, :n]
 
@@ -44,8 +43,8 @@ def _slide(padded: np.ndarray, ordered: np.ndarray, spare: np.ndarray, out: np.n
     middle = span // 2
     ends, ahead, behind = spare[: 2 * span], spare[2 * span : 3 * span], spare[3 * span :]
     left, right = middle, span + middle  # where the sorted window's ends are in ``ends``
-    for first in range(0, len(out), _LANES):
-        lanes = min(_LANES, len(out) - first)
+    for first in range(0, len(out), LANES):
+        lanes = min(LANES, len(out) - first)
         for lane in range(lanes):
             row, window = divmod(first + lane, per_row)
             low, band = padded[row, window * span :], ordered[first + lane, size // 2 - middle :]
@@ -63,10 +62,7 @@ def _slide(padded: np.ndarray, ordered: np.ndarray, spare: np.ndarray, out: np.n
                 out[first + lane, middle - k] = behind[middle, lane]
 
 
-_intrinsic: Any = intrinsic
-
-
-@_intrinsic
+@intrinsic
 def _replace(typing: Any, window: Any, size: Any, values: Any, old: Any, new: Any) -> Any:
     """In the ``size`` sorted vectors at ``window``, replace ``values[old]`` by ``values[new]``.
 
@@ -79,7 +75,7 @@ def _replace(typing: Any, window: Any, size: Any, values: Any, old: Any, new: An
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        vector = ir.VectorType(context.get_value_type(values.dtype), _LANES)
+        vector = ir.VectorType(context.get_value_type(values.dtype), LANES)
         data = context.make_array(values)(context, builder, args[2]).data
         source = builder.bitcast(data, vector.as_pointer())
         target = builder.inttoptr(args[0], vector.as_pointer())
@@ -91,7 +87,7 @@ def _replace(typing: Any, window: Any, size: Any, values: Any, old: Any, new: An
             return builder.select(builder.fcmp_ordered(sign, a, b), a, b)
 
         leaving, entering = load(source, args[3]), load(source, args[4])
-        below = cgutils.alloca_once_value(builder, ir.Constant(vector, [-np.inf] * _LANES))
+        below = cgutils.alloca_once_value(builder, ir.Constant(vector, [-np.inf] * LANES))
         with cgutils.for_range(builder, args[1]) as loop:
             here = load(target, loop.index)
             above = load(target, builder.add(loop.index, loop.index.type(1)))

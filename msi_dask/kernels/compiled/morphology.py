@@ -1,12 +1,13 @@
-"""A running extreme of w bins takes log₄ w passes, each over four shifted slices.
+"""A running extreme covers 16 bins in registers, then four times as many with each pass.
 
-Only whole slices and ``a if a < b else b`` are vectorised; ``min`` is six times slower.
+In plain loops only ``a if a < b else b`` is vectorised; ``min`` is six times slower.
 """
 
 from typing import Any
 
 import numpy as np
 
+from msi_dask.kernels.compiled.lanes import LANES, higher, load, lower, shifted, store
 from msi_dask.kernels.compiled.medians import running_median
 from msi_dask.kernels.compiled.options import jit
 from msi_dask.kernels.compiled.padding import STRETCH, aligned, copy, reflected
@@ -41,34 +42,31 @@ def _extremes(rows: np.ndarray, half: int, sides: int, subtract: bool) -> np.nda
     """The running minimum, and with two ``sides`` the running maximum of that."""
     half = min(half, rows.shape[1])
     stretch = max(STRETCH, 16 * half)
-    out, spare = np.empty_like(rows), aligned(2, (stretch + 4 * half) // 64 * 64 + 128, rows.dtype)
+    out, (spare,) = np.empty_like(rows), aligned(1, stretch + 4 * half + 2 * LANES, rows.dtype)
     _slide(rows, (half, sides, stretch), subtract, spare, out)
     return out
 
 
 @jit
 def _slide(
-    rows: np.ndarray,
-    sizes: tuple[int, int, int],
-    subtract: bool,
-    spare: np.ndarray,
-    out: np.ndarray,
+    rows: np.ndarray, sizes: tuple[int, int, int], subtract: bool, x: np.ndarray, out: np.ndarray
 ) -> None:
     half, sides, stretch = sizes
     n, size, reach = rows.shape[1], 2 * half + 1, sides * half
     for r in range(len(rows)):
         for start in range(0, n, stretch):
             stop = min(start + stretch, n)
-            x, other = spare[0], spare[1]
             length = len(reflected(rows[r], start - reach, stop + reach, x))
             for side in range(sides):
                 span: Any = np.intp(1)  # a literal would compile the pass twice
+                if size > LANES:
+                    _widen_to_lanes(x, length, side == 0)
+                    length, span = length - (LANES - 1), np.intp(LANES)
                 while span < size:
                     wider = min(4 * span, size)
                     length -= wider - span
-                    whole = (length + 63) // 64 * 64  # no scalar remainder
-                    _widen(x, span, wider, side == 0, other[:whole])
-                    x, other, span = other, x, wider
+                    _widen(x, length, span, wider, side == 0)
+                    span = wider
             if subtract:
                 _difference(rows[r, start:stop], x, out[r, start:stop])
             else:
@@ -76,21 +74,33 @@ def _slide(
 
 
 @jit
-def _widen(x: np.ndarray, span: int, wider: int, lowest: bool, out: np.ndarray) -> None:
-    """From the extremes of ``span`` bins to those of ``wider`` bins, at most four times as many."""
+def _extreme(a: Any, b: Any, lowest: bool) -> Any:
+    return lower(a, b) if lowest else higher(a, b)
+
+
+@jit
+def _widen_to_lanes(x: np.ndarray, length: int, lowest: bool) -> None:
+    """In place, from ``length`` bins to the extremes of 16. It runs from right to left."""
+    ones = twos = fours = eights = load(x, 0)  # these reach only windows that pass the end
+    for i in range((length - 1) // LANES * LANES, -1, -LANES):
+        here = load(x, i)
+        here, ones = _extreme(here, shifted(here, ones, 1), lowest), here
+        here, twos = _extreme(here, shifted(here, twos, 2), lowest), here
+        here, fours = _extreme(here, shifted(here, fours, 4), lowest), here
+        here, eights = _extreme(here, shifted(here, eights, 8), lowest), here
+        store(x, i, here)
+
+
+@jit
+def _widen(x: np.ndarray, length: int, span: int, wider: int, lowest: bool) -> None:
+    """In place, from the extremes of ``span`` bins to ``length`` extremes of ``wider`` bins."""
     last = wider - span
-    # A slice that is not needed repeats the first, which is aligned and so cheap to load.
-    b, c, d = x[span * (span < last) :], x[2 * span * (2 * span < last) :], x[last:]
-    if lowest:
-        for i in range(len(out)):
-            p, q, r, s = x[i], b[i], c[i], d[i]
-            p, r = p if p < q else q, r if r < s else s
-            out[i] = p if p < r else r
-    else:
-        for i in range(len(out)):
-            p, q, r, s = x[i], b[i], c[i], d[i]
-            p, r = p if p > q else q, r if r > s else s
-            out[i] = p if p > r else r
+    # A window that is not needed repeats the first, which is aligned and so cheap to load.
+    second, third = span * (span < last), 2 * span * (2 * span < last)
+    for i in range(0, length, LANES):
+        left = _extreme(load(x, i), load(x, i + second), lowest)
+        right = _extreme(load(x, i + third), load(x, i + last), lowest)
+        store(x, i, _extreme(left, right, lowest))
 
 
 @jit

@@ -8,7 +8,7 @@ def divide_rows(rows: np.ndarray, factors: np.ndarray, tiny: float) -> tuple[np.
     return out, _divide(rows, factors.astype(np.float64), tiny, out)
 
 
-def totals(rows: np.ndarray) -> np.ndarray:
+def row_totals(rows: np.ndarray) -> np.ndarray:
     out = np.empty(len(rows))
     _totals(rows, False, out)
     return out

@@ -14,6 +14,9 @@ jit_sums: Any = numba.njit(
 )
 """Also lets sums be reordered, which they need to vectorise."""
 
+intrinsic: Any = numba.extending.intrinsic
+"""For a function that emits LLVM code. Its first parameter is not passed by callers."""
+
 
 @functools.cache
 def _announce() -> None:

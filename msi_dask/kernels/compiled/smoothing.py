@@ -1,15 +1,19 @@
-"""Each pass is a loop over whole slices, since only that form is vectorised."""
+"""Numba twins of `msi_dask.kernels.smoothing`."""
+
+from typing import Any
 
 import numpy as np
 
+from msi_dask.kernels.compiled.lanes import LANES, load, plus, repeated, store, times
 from msi_dask.kernels.compiled.options import jit, jit_sums
-from msi_dask.kernels.compiled.padding import STRETCH, reflected
+from msi_dask.kernels.compiled.padding import copy, reflected
 
 _LONGEST_DIRECT_MEAN = 8
+_STEP = 4 * LANES
 
 
 def convolve(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    out, spare = np.empty_like(rows), np.empty(STRETCH + len(weights), rows.dtype)
+    out, spare = np.empty_like(rows), np.zeros((2, 2 * (_STEP + len(weights))), rows.dtype)
     _convolve(rows, weights.astype(rows.dtype), spare, out)
     return out
 
@@ -37,30 +41,39 @@ def garrote(rows: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 @jit
 def _convolve(rows: np.ndarray, weights: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
+    """The middle of a row is read in place, and its ends from a reflected copy."""
     half, n = len(weights) // 2, rows.shape[1]
+    middle = max(n - 2 * half, 0) // _STEP * _STEP
     for r in range(len(rows)):
-        for start in range(0, n, STRETCH):
-            stop = min(start + STRETCH, n)
-            x = reflected(rows[r], start - half, stop + half, spare)
-            _weigh(x, weights, out[r, start:stop])
+        _weigh(rows[r], weights, middle, out[r, half:])
+        for start, stop in ((0, min(half, n)), (half + middle, n)):
+            if start < stop:
+                x = reflected(rows[r], start - half, stop + half, spare[0])
+                _weigh(x, weights, stop - start, spare[1])
+                copy(spare[1], out[r, start:stop])
 
 
-@jit_sums
-def _weigh(x: np.ndarray, w: np.ndarray, out: np.ndarray) -> None:
-    """Two pairs of weights to a pass, which halves the traffic through ``out``."""
-    last, middle, k = len(w) - 1, len(w) // 2, 0
-    centre, a = x[middle:], w[middle]
-    for i in range(len(out)):
-        out[i] = a * centre[i]
-    while k + 2 <= middle:
-        left, right, a, b = x[k:], x[last - k - 1 :], w[k], w[k + 1]
-        for i in range(len(out)):
-            out[i] += a * (left[i] + right[i + 1]) + b * (left[i + 1] + right[i])
-        k += 2
-    if k < middle:
-        left, right, a = x[k:], x[last - k :], w[k]
-        for i in range(len(out)):
-            out[i] += a * (left[i] + right[i])
+@jit
+def _weigh(x: np.ndarray, weights: np.ndarray, length: int, out: np.ndarray) -> None:
+    """Fill ``length`` bins of ``out``, rounded up to whole steps. Sums stay in registers."""
+    half = len(weights) // 2
+    for i in range(0, length, _STEP):
+        w, at = repeated(weights[half]), i + half
+        a, b = times(w, load(x, at)), times(w, load(x, at + LANES))
+        c, d = times(w, load(x, at + 2 * LANES)), times(w, load(x, at + 3 * LANES))
+        for k in range(1, half + 1):
+            w = repeated(weights[half + k])
+            a, b = plus(a, _pair(x, at, k, w)), plus(b, _pair(x, at + LANES, k, w))
+            c, d = plus(c, _pair(x, at + 2 * LANES, k, w)), plus(d, _pair(x, at + 3 * LANES, k, w))
+        store(out, i, a)
+        store(out, i + LANES, b)
+        store(out, i + 2 * LANES, c)
+        store(out, i + 3 * LANES, d)
+
+
+@jit
+def _pair(x: np.ndarray, at: int, apart: int, weight: Any) -> Any:
+    return times(weight, plus(load(x, at - apart), load(x, at + apart)))
 
 
 @jit
