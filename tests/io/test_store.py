@@ -253,6 +253,28 @@ def test_damage_is_noticed(path, file, fault):
         (path / file).write_bytes(data[:-9] if fault == "cut" else flipped)
     with pytest.raises(md.InputError, match=r"damaged|missing"):
         md.open(path).compute()
+    with pytest.raises(md.InputError, match=r"damaged|missing"):
+        md.save(md.open(path), path.with_name("copy.zarr"))
+
+
+def test_a_stored_cube_is_copied_without_decoding_unless_it_was_changed(path, monkeypatch):
+    stored = md.save(cubes.table(), path.with_name("first.zarr"))
+    expected = stored.compute()
+    fewer = stored.assign_coords(mask=stored["mask"] & (stored["x"] != stored["x"][3]))
+    saved = md.save(fewer, path)
+    np.testing.assert_array_equal(saved.values, expected.where(fewer["mask"]).values)
+    assert_round_trip(engine.narrow(stored, slice(1, 4)), path)
+    assert_round_trip(stored, path)
+    with monkeypatch.context() as patch:
+        patch.delattr("msi_dask.io.store.chunks.blosc.decompress")
+        patch.setattr("msi_dask.io.store.writing.open_store", lambda path: None)
+        md.save(stored, path, overwrite=True)
+    xr.testing.assert_identical(md.open(path).compute(), expected)
+
+
+def test_a_file_address_with_a_host_is_refused():
+    with pytest.raises(md.InputError, match="names a host"):
+        md.save(cubes.table(), "file://server/share/a.zarr")
 
 
 @pytest.mark.parametrize("width", [21, 1601])

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -13,6 +12,7 @@ import dask
 import numpy as np
 import platformdirs
 
+from msi_dask.io.atomic import replacing
 from msi_dask.io.imzml.parser import COLUMNS, Header, Parser
 from msi_dask.io.imzml.scan import scan
 from msi_dask.io.imzml.terms import Kind, Storage
@@ -78,27 +78,26 @@ def _storage(saved: list | None) -> Storage | None:
 
 
 def _save(entry: Path, stamp: dict, header: Header) -> None:
-    partial, forms = entry.with_suffix(f".{uuid.uuid4().hex}"), {}
+    forms = {}
     with contextlib.suppress(OSError):  # without a cache, opening is only slower
         entry.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                for name, values in header.columns.items():
-                    data, forms[name] = _pack(values)
-                    archive.writestr(name, data)
-                facts = {
-                    "stamp": stamp,
-                    "spectra": len(header.columns["x"]),
-                    "columns": forms,
-                    "kinds": header.kinds,
-                    "sections": header.sections,
-                    "declared": header.declared_spectra,
-                    "faults": header.faults,
-                }
-                archive.writestr("header", json.dumps(facts))
-            partial.replace(entry)
-        finally:
-            partial.unlink(missing_ok=True)
+        with (
+            replacing(entry) as partial,
+            zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        ):
+            for name, values in header.columns.items():
+                data, forms[name] = _pack(values)
+                archive.writestr(name, data)
+            facts = {
+                "stamp": stamp,
+                "spectra": len(header.columns["x"]),
+                "columns": forms,
+                "kinds": header.kinds,
+                "sections": header.sections,
+                "declared": header.declared_spectra,
+                "faults": header.faults,
+            }
+            archive.writestr("header", json.dumps(facts))
         entries = sorted(entry.parent.glob(f"{'[0-9a-f]' * 32}.index"), key=os.path.getmtime)
         for old in entries[:-_CACHE_ENTRIES]:
             old.unlink()

@@ -204,7 +204,10 @@ def place_of(path: str | os.PathLike[str]) -> Place:
         if scheme != "file":
             host, _, prefix = rest.partition("/")
             return Bucket(f"{scheme}://{host}", prefix.strip("/"))
-        text = url2pathname(urlsplit(text).path)
+        parts = urlsplit(text)
+        if parts.netloc not in ("", "localhost"):
+            raise InputError(f"{text} names a host. Give the path under which it is mounted here.")
+        text = url2pathname(parts.path)
     elif re.match(r"(s3|gs|az|https?):[/\\]", text):
         raise InputError(
             f"{text} is an address that has lost a slash. Pass it as text, not a Path."

@@ -1,5 +1,6 @@
 """Opening a store, and saying what it holds."""
 
+import dataclasses
 import os
 from typing import Any
 
@@ -104,7 +105,8 @@ def _source(place: Place, manifest: Manifest, name: str) -> StoreSource:
 
 
 def _lazy(place: Place, manifest: Manifest, name: str, mask: np.ndarray) -> xr.Variable:
-    dense = _source(place, manifest, name)
+    exact = name not in manifest.facts["gaps"]
+    dense = dataclasses.replace(_source(place, manifest, name), mask=mask if exact else None)
     shards, metadata = dense.shards, manifest.arrays[name]
     width, dtype, measured = shards.shape[3], shards.dtype, int(np.count_nonzero(mask))
     grid = Grid(mask, choose_chunks(mask.shape, width * dtype.itemsize, shards.shard[:3], measured))
@@ -112,7 +114,6 @@ def _lazy(place: Place, manifest: Manifest, name: str, mask: np.ndarray) -> xr.V
         return _variable(metadata, whole_array(dense, grid, (width,)[: shards.ndim - 3], dtype))
     ragged = name + POINTS in manifest.arrays
     source = _with_points(place, manifest, name + POINTS, dense, mask) if ragged else dense
-    exact = name not in manifest.facts["gaps"]
     plan = SourcePlan(source=source, width=width, dtype=dtype, exact=exact)
     return _variable(metadata, dask_array(Stream(plan, grid), "read", shards.ndim == 3))
 

@@ -15,7 +15,7 @@ from msi_dask.engine.plan import missing_value
 from msi_dask.engine.verbatim import Slab
 from msi_dask.io.atomic import unseen_by_worker
 from msi_dask.io.store import chunks
-from msi_dask.io.store.places import Bucket, Place
+from msi_dask.io.store.places import Bucket, Place, ReadRange
 
 Index: TypeAlias = tuple[int, ...]
 
@@ -125,11 +125,42 @@ class Shards:
                     table[(*at, first // step)] = offset, len(data) + len(check)
                     offset += len(data) + len(check)
                     yield from (data, check)
-        yield from (self.stamp, table.tobytes(), chunks.checksum(table))
+        yield from self._tail(table)
+
+    def copy(self, index: Index, original: "Shards") -> None:
+        """Write a shard of an array with the same layout, checked but not decoded."""
+
+        def parts() -> Iterator[bytes]:
+            with original._chunks(index, range(self.counts[3])) as (table, read):
+                for offset, length in _in_order(table):
+                    yield (data := read(offset, length))
+                    if len(data) != length or not chunks.is_intact(data):
+                        raise chunks.damaged(original.place, self.key(index), "is damaged")
+            yield from self._tail(table)
+
+        with unseen_by_worker(self.place):
+            self.place.write(self.key(index), parts())
+
+    def _tail(self, table: np.ndarray) -> tuple[bytes, ...]:
+        return self.stamp, table.tobytes(), chunks.checksum(table)
 
     @contextlib.contextmanager
     def open(self, index: Index, bands: range) -> Iterator[Callable[[Index, np.ndarray], None]]:
         """A function that decodes a chunk of this shard, in one of ``bands``, into an array."""
+        with self._chunks(index, bands) as (table, read):
+
+            def decode(at: Index, out: np.ndarray) -> None:
+                offset, length = table[at].tolist()
+                if offset == _ABSENT:
+                    out.fill(missing_value(self.dtype))
+                elif not chunks.decode(read(offset, length), out):
+                    raise chunks.damaged(self.place, self.key(index), "is damaged")
+
+            yield decode
+
+    @contextlib.contextmanager
+    def _chunks(self, index: Index, bands: range) -> Iterator[tuple[np.ndarray, ReadRange]]:
+        """The offset and length of each chunk of a shard, and a function that reads them."""
         key, size = self.key(index), _STAMP_BYTES + 16 * math.prod(self.counts) + 4
         with contextlib.ExitStack() as stack:
             try:
@@ -148,22 +179,19 @@ class Shards:
             table = np.frombuffer(tail[_STAMP_BYTES:-4], "<u8").reshape(*self.counts, 2)
             if isinstance(self.place, Bucket):
                 read = _prefetched(self.place, key, table[..., bands.start : bands.stop, :])
+            yield table, read
 
-            def decode(at: Index, out: np.ndarray) -> None:
-                offset, length = table[at].tolist()
-                if offset == _ABSENT:
-                    out.fill(missing_value(self.dtype))
-                elif not chunks.decode(read(offset, length), out):
-                    raise chunks.damaged(self.place, key, "is damaged")
 
-            yield decode
+def _in_order(entries: np.ndarray) -> list[list[int]]:
+    """The offset and length of the chunks that are there, as they lie in their file."""
+    return sorted(entries[entries[..., 0] != _ABSENT].tolist())
 
 
 def _prefetched(place: Bucket, key: str, entries: np.ndarray) -> Callable[[int, int], Any]:
     """Fetch the chunks in ``entries`` together, with one request for each unbroken run of them."""
     starts: list[int] = []
     ends: list[int] = []
-    for offset, length in sorted(entries[entries[..., 0] != _ABSENT].tolist()):
+    for offset, length in _in_order(entries):
         if ends and ends[-1] == offset:
             ends[-1] += length
         else:

@@ -23,6 +23,8 @@ _MOST_OPEN_FILES = 16
 class StoreSource(Source):
     shards: Shards
     channels: range
+    mask: np.ndarray | None = dataclasses.field(default=None, compare=False)
+    """The pixels that hold values, if those are known."""
 
     @property
     def paths(self) -> tuple[Path, ...]:
