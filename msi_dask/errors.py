@@ -81,5 +81,5 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"This needs {module}, which did not import ({error}). "
-            f'In the msi_dask checkout, run: pip install ".[{extra}]"'
+            f'In the msi_dask checkout, run: {sys.executable} -m pip install ".[{extra}]"'
         ) from error

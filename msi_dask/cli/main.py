@@ -23,7 +23,7 @@ app = typer.Typer(
 )
 
 Inputs = Annotated[list[str], Argument(metavar="INPUT...", help="Data files or stores.")]
-Input = Annotated[str, Argument(metavar="INPUT", help="A data file or a store.")]
+Input = Annotated[str, Argument(metavar="INPUT", help="A data file, a store or a run's folder.")]
 Output = Annotated[str, Option("--output", "-o", metavar="PATH", help="What to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Tile = Annotated[bool, Option("--tile", help="Lay several inputs side by side, not along z.")]
@@ -138,14 +138,15 @@ def info(
     import json
 
     from msi_dask.cli.summaries import describe_facts
+    from msi_dask.pipeline.inputs import result_in
 
-    facts = md.info(path, verify=verify, **parsing.options(opening, md.info))
+    facts = md.info(result_in(path), verify=verify, **parsing.options(opening, md.info))
     print(json.dumps(facts, indent=2) if as_json else describe_facts(facts))
 
 
 @app.command()
 def export(
-    path: Annotated[str, Argument(metavar="INPUT", help="A data file, a store or a run's folder.")],
+    path: Input,
     output: Output,
     variable: Annotated[
         str | None, Option(metavar="NAME", help="Which part of a result, such as labels.")
@@ -236,7 +237,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
 
 def program() -> NoReturn:
     """`main` as a process of its own, where collecting garbage less often saves a second."""
-    gc.set_threshold(100_000)
+    gc.set_threshold(600_000)
     try:
         main()
     finally:

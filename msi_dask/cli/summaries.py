@@ -23,7 +23,8 @@ def describe_run(result: Any, folder: Path) -> str:
         lines.append(f"{segment:>7} {size:>10,}  {ions}".rstrip())
     if len(sizes) > _SEGMENTS:
         lines.append(f"and {len(sizes) - _SEGMENTS} more")
-    return "\n".join([*lines, "", f"Open {folder / 'report.html'}"])
+    ending = f"Open {folder / 'report.html'}, or explore the result with msi-dask view."
+    return "\n".join([*lines, "", ending])
 
 
 def describe_written(data: Any, path: str) -> str:
@@ -33,6 +34,7 @@ def describe_written(data: Any, path: str) -> str:
 
 def describe_facts(facts: Mapping[str, Any]) -> str:
     """One fact to a line; lists of sentences and tables of tables get a line for each entry."""
+    facts = _readable(facts)
     width, lines = max(map(len, facts)) + 2, []
     for name, value in facts.items():
         if isinstance(value, Mapping) and all(isinstance(v, Mapping) for v in value.values()):
@@ -44,6 +46,22 @@ def describe_facts(facts: Mapping[str, Any]) -> str:
         for number, entry in enumerate(entries or ["none"]):
             lines.append(f"{'' if number else name.replace('_', ' '):<{width}}{entry}")
     return "\n".join(lines)
+
+
+def _readable(facts: Mapping[str, Any]) -> dict[str, Any]:
+    """Ranges and sizes in words, and without the facts that repeat another."""
+    plain = dict(facts)
+    for name, other in (("spectra", "pixels"), ("declared_layout", "layout")):
+        if name in plain and plain[name] == plain.get(other):
+            del plain[name]
+    for name in ("mz_range", "points_per_spectrum"):
+        if plain.get(name):
+            plain[name] = " to ".join(dict.fromkeys(map(_text, plain[name])))
+    if "bytes" in plain:
+        plain["bytes"] = f"{plain['bytes']:,}"
+    if plain.get("channels", 0) is None:
+        plain["channels"] = "chosen on opening"
+    return plain
 
 
 def _text(value: Any) -> str:

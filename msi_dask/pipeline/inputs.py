@@ -50,10 +50,15 @@ def _open(inputs: Inputs, recipe: Recipe) -> Opened:
     return Opened(cube, names, files, [steps, *map(_stamp, names), *map(_stamp, files)])
 
 
+def result_in(path: str) -> Location:
+    """The store in the folder of a run. Any other path stands for itself."""
+    result = Path(path, "result.zarr")
+    return result if result.is_dir() else path
+
+
 def open_variable(path: str, name: str | None, options: dict[str, Any]) -> Any:
     """What ``path`` holds, which may be the folder of a run, or one variable of it."""
-    result = Path(path, "result.zarr")
-    found = Step("open", options)(result if result.is_dir() else path)
+    found = Step("open", options)(result_in(path))
     if isinstance(found, xr.Dataset):
         images = [key for key, variable in found.data_vars.items() if "x" in variable.dims]
         check_choice("--variable", name, images)

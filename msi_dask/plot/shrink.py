@@ -160,7 +160,14 @@ def _pool(block: np.ndarray, mask: np.ndarray, step: int) -> np.ndarray:
     if step == 1:
         return np.where(valid, block, np.float32("nan"))
     total, count = np.where(valid, block, 0), valid
-    for axis in (2, 1):
-        starts = np.arange(0, block.shape[axis], step)
-        total, count = (np.add.reduceat(a, starts, axis, np.float64) for a in (total, count))
+    total, count = (_row_sums(_row_sums(part, step), step) for part in (total, count))
     return np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0)
+
+
+def _row_sums(block: np.ndarray, step: int) -> np.ndarray:
+    """The sums of ``step`` rows along y, with y and x swapped. ``reduceat`` is far slower."""
+    sums = block[:, ::step].astype(np.float64)
+    for first in range(1, min(step, block.shape[1])):
+        rows = block[:, first::step]
+        sums[:, : rows.shape[1]] += rows
+    return sums.swapaxes(1, 2)

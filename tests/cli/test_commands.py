@@ -37,6 +37,7 @@ def test_from_simulation_to_export(cli):
     assert status == 0
     assert "3 segments" in printed.out and "report.html" in printed.out
     assert "\x1b" not in printed.err and "%" not in printed.err  # no bars off a terminal
+    assert "marker_correlation" in cli("info", "out")[1].out
     assert cli("export", "out", "-o", "labels.csv", "--variable", "labels")[0] == 0
     assert {*pd.read_csv("labels.csv").iloc[:, -1]} == {0, 1, 2}
 

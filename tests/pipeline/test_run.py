@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from PIL import Image
 from sklearn.metrics import adjusted_rand_score
 
 import msi_dask as md
+from msi_dask.plot.colors import palette
 from tests import cubes
 
 RESULTS = {"result.zarr", "report.html", "segments.png", "peaks.csv", "recipe.toml"}
@@ -38,6 +40,14 @@ def test_plain_xarray_opens_the_result(finished, tissue):
     truth, labels = (image.values[image.values >= 0] for image in (tissue.labels, result.labels))
     assert adjusted_rand_score(truth, labels) > 0.8
     assert np.isnan(result["peaks"].values[result["labels"].values < 0]).all()
+
+
+def test_the_map_gives_each_segment_its_share_of_the_picture(finished):
+    sizes = md.open(finished / "result.zarr")["segment_size"].values
+    with Image.open(finished / "segments.png") as image:
+        pixels = np.asarray(image)
+    areas = np.array([(pixels == color).all(axis=2).sum() for color in palette(len(sizes))])
+    np.testing.assert_allclose(areas / areas.sum(), sizes / sizes.sum(), atol=0.005)
 
 
 def test_the_table_holds_each_segments_correlation(finished):

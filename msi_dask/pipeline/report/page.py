@@ -7,18 +7,23 @@ import jinja2
 import numpy as np
 import xarray as xr
 
-from msi_dask import __version__, engine, plot
+from msi_dask import __version__, engine
 from msi_dask.pipeline.report.pictures import Picture, picture, trace
+from msi_dask.pipeline.report.segments import draw_segments
 from msi_dask.plot import colors, shrink
 
 _MAP, _THUMBNAIL = 1000, 260  # pixels a side
 _SECTIONS = 24
 _MARKERS, _COMPONENTS, _GROUPS = 5, 8, 24
 _SEGMENTS = 40
+_SHADES = 255  # and a blank, in one byte
 
 
 def write_report(result: xr.Dataset, folder: Path) -> None:
-    plot.segments(result["labels"]).savefig(folder / "segments.png")
+    side = _MAP // (3 if result.sizes["z"] > 1 else 1)
+    maps = shrink.thumbnail(result["labels"], side, sections=_SECTIONS, labels=True)
+    palette = colors.palette(result.sizes["segment"])
+    draw_segments(maps, palette, result).save(folder / "segments.png", compress_level=3)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -26,17 +31,12 @@ def write_report(result: xr.Dataset, folder: Path) -> None:
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    page = environment.get_template("page.html").render(_content(result))
+    page = environment.get_template("page.html").render(_content(result, maps, palette))
     (folder / "report.html").write_text(page, "utf-8", "replace")
 
 
-def _content(result: xr.Dataset) -> dict[str, Any]:
-    sizes = result["segment_size"].values
-    palette = colors.palette(len(sizes))
-    deep = result.sizes["z"] > 1
-    maps = shrink.thumbnail(
-        result["labels"], _MAP // (3 if deep else 1), sections=_SECTIONS, labels=True
-    )
+def _content(result: xr.Dataset, maps: shrink.Thumbnail, palette: np.ndarray) -> dict[str, Any]:
+    sizes, deep = result["segment_size"].values, result.sizes["z"] > 1
     # One section stands for all in the small images: the one that shows the most segments.
     shown = max(
         range(len(maps.z)),
@@ -52,7 +52,7 @@ def _content(result: xr.Dataset) -> dict[str, Any]:
         "attrs": result.attrs,
         "section": z if deep else None,
         "maps": [
-            (int(at), picture(colors.labels_to_rgba(labels, palette), result, maps.step))
+            (int(at), picture(labels, palette, result, maps.step))
             for at, labels in zip(maps.z, maps.values, strict=True)
         ],
         "legend": list(zip(colors.to_hex(palette), (sizes / sizes.sum()).tolist(), strict=True)),
@@ -73,11 +73,14 @@ def _pictures(
     small = shrink.thumbnail(engine.narrow(result[name], distinct), _THUMBNAIL, sections=[z])
     images = [small.values[0, ..., i] for i in order]
     cmap = colors.DIVERGING if centered else colors.SEQUENTIAL
-    limits = [colors.color_limits(image, centered=centered) for image in images]
-    return [
-        picture(colors.to_rgba(image, cmap, ends), result, small.step)
-        for image, ends in zip(images, limits, strict=True)
-    ]
+    shades = colors.to_rgba(np.linspace(0, 1, _SHADES), cmap, (0, 1))
+
+    def shaded(image: np.ndarray) -> Picture:
+        level = colors.scaled(image, colors.color_limits(image, centered=centered))
+        shade = np.where(np.isnan(image), -1, np.rint(level * (_SHADES - 1)).astype(np.int16))
+        return picture(shade, shades, result, small.step)
+
+    return [shaded(image) for image in images]
 
 
 def _segments(
@@ -90,14 +93,13 @@ def _segments(
         areas = (maps.values == segment).sum(axis=(1, 2))
         at = shown if areas[shown] * 4 >= areas.max() else int(areas.argmax())
         best = np.argsort(-correlation[segment], kind="stable")[:_MARKERS]
-        alone = np.where(np.arange(len(palette))[:, None] == segment, palette, np.uint8(222))
+        alone = np.where(np.arange(len(palette))[:, None] == segment, palette, np.uint8(190))
         skip = -(-max(maps.values.shape[1:]) // _THUMBNAIL)
-        place = colors.labels_to_rgba(maps.values[at, ::skip, ::skip], alone)
         found[segment] = {
             "number": segment,
             "size": int(sizes[segment]),
             "section": int(maps.z[at]),
-            "map": picture(place, result, maps.step * skip),
+            "map": picture(maps.values[at, ::skip, ::skip], alone, result, maps.step * skip),
             "channels": best[correlation[segment, best] > 0],
         }
     for z in {entry["section"] for entry in found.values()}:
@@ -123,7 +125,8 @@ def _components(result: xr.Dataset, z: int) -> list[dict[str, Any]]:
         return []
     n = min(result["scores"].shape[3], _COMPONENTS)
     signed = "explained_variance_ratio" in result
-    shares = result["explained_variance_ratio"].values if signed else [None] * n
+    shares: Any = result["explained_variance_ratio"].values if signed else [None] * n
+    n = max(int((shares[:n] > 1e-9).sum()), 1) if signed else n
     leading: Any = [[]] * n
     if "loadings" in result:
         leading = result["mz"].values[np.argsort(-result["loadings"].values, axis=1)[:, :2]]

@@ -9,7 +9,7 @@ import xarray as xr
 from PIL import Image
 
 from msi_dask.cube import voxel_size
-from msi_dask.plot import shrink
+from msi_dask.plot import colors, shrink
 
 _WIDTH, _HEIGHT = 1000, 170
 
@@ -23,11 +23,20 @@ class Picture(NamedTuple):
     bar_text: str
 
 
-def picture(rgba: np.ndarray, like: xr.Dataset, step: int) -> Picture:
-    """One section, of which each pixel stands for ``step`` × ``step`` measured ones."""
+def picture(index: np.ndarray, palette: np.ndarray, like: xr.Dataset, step: int) -> Picture:
+    """One section in the colours ``palette[index]``, and blank where that is −1.
+
+    Each pixel stands for ``step`` × ``step`` measured ones.
+    """
     encoded = io.BytesIO()
-    Image.fromarray(rgba).save(encoded, "png", compress_level=1)
-    height, width = rgba.shape[:2]
+    if len(palette) < 256:  # a byte for each pixel is a quarter of the size, and of the time
+        image = Image.fromarray((index + 1).astype(np.uint8))
+        image.putpalette(bytes(3) + palette[:, :3].tobytes())
+        image.info["transparency"] = 0
+    else:
+        image = Image.fromarray(colors.labels_to_rgba(index, palette))
+    image.save(encoded, "png", compress_level=1)
+    height, width = index.shape
     pixel = (like.attrs.get("pixel_size") or {}).get("x")
     length, text = shrink.scale_bar(width * step, pixel)
     return Picture(
@@ -73,7 +82,7 @@ def trace(mz: np.ndarray, values: np.ndarray, sticks: bool, peaks: np.ndarray | 
             marks.append((left, float(up(height)), f"{at:.2f}" if room else ""))
     return Trace(
         " ".join(f"{a},{b}" for a, b in zip(across(x), up(y), strict=True)),
-        f"{levels[1]:.3g}",
+        f"{levels[1]:,.0f}" if 100 <= levels[1] < 1e6 else f"{levels[1]:.3g}",
         [(float(across(tick)), f"{tick:g}") for tick in ticks],
         marks,
     )
