@@ -57,8 +57,7 @@ def _run(bench, shape):
 
 
 def _session(folder, shape, repeats):
-    command = [sys.executable, "-c", "from msi_dask.cli.main import main; main()"]
-    command += ["view", str(folder), "--port", "0", "--no-browser"]
+    command = [sys.executable, "-m", "msi_dask", "view", folder, "--port", "0", "--no-browser"]
     mz = md.open(folder / "result.zarr")["mz"].values
     with chromium() as browser, offline_page(browser) as page:
         user, start = Driver(page), time.perf_counter()

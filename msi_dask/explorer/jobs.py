@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import dask
+import dask.local
 
 from msi_dask.engine.scheduling import active_client
 from msi_dask.errors import InputError
@@ -105,7 +106,8 @@ def compute(*lazy: Any) -> tuple[Any, ...]:
         left = sum(len(state[name]) for name in ("ready", "waiting", "running"))
         job.share = len(state["finished"]) / (len(state["finished"]) + left)
 
-    options: dict[str, Any] = {"scheduler": "sync"} if job.gentle else {}
+    # Given the name "sync", Dask would import `distributed` to look for a client.
+    options: dict[str, Any] = {"scheduler": dask.local.get_sync} if job.gentle else {}
     try:
         return dask.compute(*lazy, callbacks=[(None, None, before_task, None, None)], **options)
     finally:

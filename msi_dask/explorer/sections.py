@@ -12,10 +12,8 @@ import xarray as xr
 
 from msi_dask import engine
 from msi_dask.cube import restrict
-from msi_dask.explorer.jobs import in_turns
+from msi_dask.explorer.jobs import compute
 from msi_dask.kernels.viewing import channel_sums
-
-_TURN_BYTES = 2**26
 
 
 class Window(NamedTuple):
@@ -88,12 +86,12 @@ class Sections:
         kept = (slice(slab.start, slab.stop), *[slice(None, None, self.step)] * 2)
         mask[kept] = True
         cut = functools.partial(_cut, slab, self.step)
-        blocks = list(engine.each_block(restrict(self.array, mask), cut).values())
+        (pieces,) = compute(list(engine.each_block(restrict(self.array, mask), cut).values()))
         blank = -1 if self._dtype.kind == "i" else np.nan
         sections = {at: np.empty(self._shape, self._dtype) for at in slab}
         unread = np.ones((len(slab), *self._shape[:2]), bool)
-        turns = math.ceil(len(slab) * self.section_bytes / _TURN_BYTES)
-        for first, top, left, piece in in_turns(blocks, turns):  # so the slab is not held twice
+        while pieces:  # each is let go once it is copied, so the slab is not held twice
+            first, top, left, piece = pieces.pop()
             place = slice(top, top + piece.shape[1]), slice(left, left + piece.shape[2])
             for at, part in enumerate(piece, first):
                 sections[at][place] = part if self.array.ndim == 4 else part[..., 0]
