@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from msi_dask import engine
-from msi_dask.cube import as_cube, is_centroid, make_cube, mz_values, restrict, voxel_size
+from msi_dask.cube import as_cube, is_centroid, make_cube, mz_values, restrict
 from msi_dask.engine.gpu import to_device
 from msi_dask.errors import InputError
 from msi_dask.explorer.jobs import compute
@@ -20,7 +20,7 @@ from msi_dask.peaks.summary import mean_spectrum
 from msi_dask.pipeline.inputs import open_inputs
 from msi_dask.pipeline.recipe import Recipe, Step, as_recipe
 from msi_dask.plot.optical import optical_extent, read_optical
-from msi_dask.plot.shrink import spacing
+from msi_dask.plot.shrink import pitch
 
 RUN_SUMMARIES = ("segment_mean", "marker_correlation", "segment_size")
 
@@ -50,7 +50,7 @@ class Data:
         if not self.mask.any():
             raise InputError("No pixel is measured. Widen the selection.")
         self.pixel_size = (self.cube.attrs.get("pixel_size") or {}).get("x")
-        self.pitch = (spacing(self.cube) * voxel_size(self.cube))[1:] * (self.pixel_size or 1.0)
+        self.pitch = pitch(self.cube)[1:] * (self.pixel_size or 1.0)
         self.cache = Cache(memory)
         self.selections = Selections(self.cube)
         self.extent = optical_extent(self.cube, extent)

@@ -11,7 +11,7 @@ from msi_dask.explorer.parts import models
 from msi_dask.explorer.sections import Window
 from msi_dask.kernels.viewing import inside_polygon
 from msi_dask.plot.colors import color_limits, to_hex, to_rgba
-from msi_dask.plot.shrink import spacing
+from msi_dask.plot.shrink import strides
 
 _SIDE = 720
 _BINS = 64
@@ -140,7 +140,7 @@ class TissuePane:
         self._photo, self.photo.visible = photo, photo is not None
         if photo is not None:
             (dy, dx), cube = self.data.pitch, self.data.cube
-            extent, steps = np.array(self.data.extent), spacing(cube)
+            extent, steps = np.array(self.data.extent), strides(cube)
             left, right = ((extent[:2] - cube["x"].values[0]) / steps[2] + 0.5) * dx
             top, bottom = ((extent[2:] - cube["y"].values[0]) / steps[1] + 0.5) * dy
             photo = photo[:: 1 if top < bottom else -1, :: 1 if left < right else -1]
@@ -178,6 +178,8 @@ class TissuePane:
         positions = {dim: data.cube[dim].values.tolist() for dim in "xy"}
         args = {"label": label, "pitch": data.pitch.tolist(), **positions}
         self.plot.js_on_event("mousemove", models.CustomJS(args=args, code=_READOUT))
+        leave = models.CustomJS(args={"label": label}, code='label.text = ""')
+        self.plot.js_on_event("mouseleave", leave)
         self.plot.add_layout(bar)
         self.plot.add_layout(label)
 

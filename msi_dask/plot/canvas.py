@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from msi_dask.cube import voxel_size
-from msi_dask.plot.shrink import Thumbnail, gallery_shape, mosaic, scale_bar, spacing
+from msi_dask.plot.shrink import Thumbnail, gallery_shape, mosaic, pitch, scale_bar, strides
 
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 8, "handlelength": 1}
 
@@ -78,8 +78,8 @@ def draw_sections(
     """Draw values or RGBA bytes of a thumbnail of ``array``, in the data's own x and y."""
     blank, aspect = 0 if values.dtype == np.uint8 else np.nan, voxel_size(array)[1]
     sheet, corners = mosaic(values, blank, _pixel_aspect(array))
-    y, x = [array[dim].values[0] for dim in "yx"] - spacing(array)[1:] / 2
-    dy, dx = spacing(array)[1:] * small.step
+    y, x = [array[dim].values[0] for dim in "yx"] - strides(array)[1:] / 2
+    dy, dx = strides(array)[1:] * small.step
     extent = (x, x + sheet.shape[1] * dx, y + sheet.shape[0] * dy, y)
     drawn = ax.imshow(sheet, extent=extent, aspect=aspect, interpolation="nearest", **style)
     if array.sizes["z"] > 1:
@@ -125,5 +125,5 @@ def plain(text: Any) -> str:
 
 
 def _pixel_aspect(array: xr.DataArray) -> float:
-    _, height, width = spacing(array) * voxel_size(array)
+    _, height, width = pitch(array)
     return height / width

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from msi_dask.cube import SPACE, as_cube, as_image
+from msi_dask.cube import SPACE, as_cube, as_image, voxel_size
 from msi_dask.errors import InputError, check_int
 
 MOST_SECTIONS = 12
@@ -71,10 +71,15 @@ def pick_sections(array: xr.DataArray, sections: int | Sequence[int]) -> np.ndar
     return found
 
 
-def spacing(array: xr.DataArray) -> np.ndarray:
-    """Positions from one pixel to the next along z, y and x; above 1 in a thinned array."""
-    axes = [array[dim].values for dim in SPACE]
-    return np.array([np.ptp(at) / (len(at) - 1) if len(at) > 1 else 1.0 for at in axes])
+def strides(array: xr.DataArray) -> np.ndarray:
+    """Positions from one pixel to the next along z, y and x: 2 if thinned, −1 if mirrored."""
+    axes = [array[dim].values.astype(float) for dim in SPACE]
+    return np.array([(at[-1] - at[0]) / (len(at) - 1) if len(at) > 1 else 1.0 for at in axes])
+
+
+def pitch(array: xr.DataArray) -> np.ndarray:
+    """The distance between pixels along z, y and x, where one position of x is 1."""
+    return np.abs(strides(array)) * voxel_size(array)
 
 
 def gallery_shape(n: int, aspect: float) -> tuple[int, int]:

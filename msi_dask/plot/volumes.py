@@ -9,12 +9,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from msi_dask.cube import SPACE, as_image, voxel_size
+from msi_dask.cube import SPACE, as_image
 from msi_dask.errors import InputError, check_choice
 from msi_dask.plot import canvas
 from msi_dask.plot.colors import labels_to_rgba, palette
 from msi_dask.plot.images import as_channels, channel_names, color_style
-from msi_dask.plot.shrink import spacing, thumbnail
+from msi_dask.plot.shrink import pitch, thumbnail
 
 
 def slices(
@@ -46,7 +46,7 @@ def slices(
     planes = {dim: masked.isel({dim: cut}) for dim, cut in cuts.items()}
     notes = {dim: f"{dim} = {image[dim].values[cut]}" for dim, cut in cuts.items()}
     ax = _three_sides(image, planes, notes, cmap, clip, size, ax)
-    cut_y, cut_x = (np.add([cuts["y"], cuts["x"]], 0.5)) * (spacing(image) * voxel_size(image))[1:]
+    cut_y, cut_x = np.add([cuts["y"], cuts["x"]], 0.5) * pitch(image)[1:]
     line: dict[str, Any] = {"color": "w", "lw": 0.6, "ls": (0, (4, 4)), "alpha": 0.8}
     ax.axhline(cut_y, **line)
     ax.axvline(cut_x, **line)
@@ -91,7 +91,7 @@ def _three_sides(
     ax: Axes | None,
 ) -> Axes:
     """The plane across z, with that across y below it and that across x beside it."""
-    depth, height, width = (spacing(image) * voxel_size(image) * image.shape).tolist()
+    depth, height, width = (pitch(image) * image.shape).tolist()
     gap = 0.07 * (max(height, width) + depth)
     boxes = {
         "z": (0, width, height, 0),

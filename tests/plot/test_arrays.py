@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 from skimage.measure import block_reduce
 
 import msi_dask as md
@@ -111,10 +112,16 @@ def test_a_parent_lies_between_its_children():
     assert tree_layout(np.array([-1, 0, 0, 1, 1])).tolist() == [1.25, 0.5, 2, 0, 1]
 
 
+@pytest.mark.parametrize(("mode", "compression"), [("RGB", "tiff_lzw"), ("P", None)])
+def test_compressed_and_indexed_tiffs_keep_their_colours(tmp_path, mode, compression):
+    pixels = np.random.default_rng(0).integers(0, 256, (30, 40, 3), np.uint8)
+    photo = Image.fromarray(pixels).convert(mode)
+    photo.save(tmp_path / "photo.tif", compression=compression)
+    np.testing.assert_array_equal(read_optical(tmp_path / "photo.tif"), photo.convert("RGBA"))
+
+
 @pytest.mark.parametrize("name", ["photo.png", "photo.TIF"])
 def test_optical_images_are_read_and_cut_down(tmp_path, name):
-    from PIL import Image
-
     pixels = np.random.default_rng(0).integers(0, 256, (30, 40, 3), np.uint8)
     Image.fromarray(pixels).save(tmp_path / name)
     np.testing.assert_array_equal(read_optical(tmp_path / name, 20)[..., :3], pixels[::2, ::2])

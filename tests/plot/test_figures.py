@@ -1,5 +1,7 @@
 """What the figures hold, read back from their artists."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -45,6 +47,17 @@ def test_an_image_has_its_values_true_aspect_and_a_true_scale_bar():
 def test_a_thinned_image_keeps_its_true_size():
     image = table((1, 11, 40)).isel(mz=2, x=slice(None, None, 4))
     assert md.plot.image(image).axes[0].get_xlim() == (0, 40)
+
+
+@pytest.mark.parametrize("step", [-1, 2])
+def test_a_mirrored_or_thinned_image_keeps_its_positions_and_its_photograph(step):
+    image = table().isel(mz=2, y=slice(None, None, step), x=slice(None, None, step))
+    ax = md.plot.image(image).axes[0]
+    brightest = image[image.argmax(...)]
+    x, y = ax.transData.transform((brightest.x.item(), brightest.y.item()))
+    assert ax.images[0].get_cursor_data(SimpleNamespace(x=x, y=y)) == brightest.item()
+    photo, ions = md.plot.overlay(image, np.ones((2, 2))).axes[0].images
+    assert photo.get_extent() == ions.get_extent()
 
 
 def test_scores_are_centred_on_zero_and_intensities_are_not():
