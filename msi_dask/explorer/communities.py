@@ -86,9 +86,14 @@ class Communities:
         levels = {f"level_{i}": _numbered(self._paths[:, : n - i]) for i in range(n - 1)}
         for key, labels in (levels | {f"level_{n - 1}": self.groups, "group": self.groups}).items():
             nx.set_node_attributes(graph, dict(enumerate(labels.tolist())), key)
-        if graph.number_of_edges():
+        # As in `similarity_graph`, edges of no or negative weight do not count.
+        repelling = [
+            (a, b) for a, b, weight in graph.edges(data="weight", default=1) if weight <= 0
+        ]
+        if len(repelling) < graph.number_of_edges():
             members = [np.flatnonzero(self.groups == g).tolist() for g in np.unique(self.groups)]
-            graph.graph["modularity"] = nx.community.modularity(graph, members)
+            attractive = nx.restricted_view(graph, [], repelling)
+            graph.graph["modularity"] = nx.community.modularity(attractive, members)
         return graph
 
     def _move(self, ions: np.ndarray, group: int) -> None:

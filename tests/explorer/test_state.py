@@ -106,6 +106,14 @@ def test_edits_keep_a_partition_with_nested_levels(edits):
     assert len(communities.vertices()) == len(set(communities.groups))
 
 
+@pytest.mark.parametrize("scale", [1, 0])
+def test_an_unedited_network_keeps_its_modularity_whatever_its_weights(scale):
+    graph = md.similarity_graph(md.similarity(scale * table()), threshold=-1)
+    assert min(weight for *_, weight in graph.edges(data="weight")) <= 0
+    found = Communities(graph).to_graph().graph["modularity"]
+    assert found == pytest.approx(graph.graph["modularity"])
+
+
 def test_a_new_job_stops_the_one_it_replaces():
     done, began, go, ran = queue.Queue(), threading.Event(), threading.Event(), []
     jobs = Jobs(lambda action: action(), done.put)
