@@ -12,7 +12,13 @@ from benchmarks.harness import ROOT
 
 def save(figure: Figure, path: Path, dpi: float | str = 90) -> None:
     figure.savefig(path, dpi=dpi)
-    Image.open(path).convert("RGB").quantize(96).save(path, optimize=True)
+    compress(path)
+
+
+def compress(path: Path) -> None:
+    """By an octree, since a median cut gives rare colours, such as a scale's end, to others."""
+    picture = Image.open(path).convert("RGB")
+    picture.quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
 def draw_demo() -> None:
