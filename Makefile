@@ -1,10 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := @echo "Installing into .venv, which takes a few minutes the first time." && \
+	$(BIN)/python -m pip install --quiet --editable
 
-.PHONY: demo test lint notebooks
+.PHONY: demo view test lint notebooks
 
 demo: .venv/installed
 	$(BIN)/msi-dask demo
+
+view: .venv/installed-view | msi-dask-demo/report.html
+	$(BIN)/msi-dask view msi-dask-demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
@@ -18,14 +23,22 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(BIN)/python:
+msi-dask-demo/report.html: | .venv/installed-view
+	$(BIN)/msi-dask demo
+
+# A failed attempt leaves Python there, but no pip.
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("msi_dask needs Python 3.11 or later. Name one: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
-	touch $@
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(INSTALL) .
+	@touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
-	touch $@ .venv/installed
+.venv/installed-view: pyproject.toml | $(BIN)/pip
+	$(INSTALL) ".[view]"
+	@touch $@ .venv/installed
+
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	$(INSTALL) ".[dev]"
+	@touch $@ .venv/installed .venv/installed-view
