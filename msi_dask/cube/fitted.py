@@ -1,26 +1,28 @@
 """Fitted models. A stage's result is its model: a Dataset whose ``model`` attribute names it."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 
 from msi_dask.cube.model import SPACE, Axis
 from msi_dask.errors import InputError
 
+_RENAMED: dict[Hashable, str] = {"component": "input_component", "segment": "input_segment"}
+
 
 def fitted_channels(channels: Axis) -> Axis:
     """The input's channels as a model lists them.
 
-    ``component`` becomes ``input_component``, since the model may have components of its own.
+    ``component`` and ``segment`` get the prefix ``input_``, since the model may have its own.
     """
-    if channels.dims == ("component",):
-        return channels.rename(component="input_component")
-    return channels
+    return channels.rename({dim: _RENAMED[dim] for dim in channels.dims if dim in _RENAMED})
 
 
 def check_same_channels(cube: xr.DataArray, model: xr.Dataset) -> None:
     """Refuse to apply a model to channels other than those it was fitted on."""
     dim = cube.dims[-1]
-    fitted = "input_component" if dim == "component" else dim
+    fitted = _RENAMED.get(dim, dim)
     ours = cube[dim].values
     theirs = model[fitted].values if fitted in model.dims else np.empty(0)
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-7, atol=0):

@@ -11,7 +11,7 @@ only the first three. Both carry the boolean coordinate ``mask``. Attributes, al
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -90,6 +90,19 @@ def mz_values(cube: xr.DataArray) -> np.ndarray:
 def is_centroid(cube: xr.DataArray) -> bool:
     """Whether channels are separate peaks rather than samples of a continuous spectrum."""
     return cube.attrs.get("representation") == "centroid"
+
+
+def as_pixels(array: xr.DataArray) -> xr.DataArray:
+    """A checked cube or image, whichever ``array`` is."""
+    return as_image(array) if is_image(array) else as_cube(array)
+
+
+def is_image(array: object) -> TypeGuard[xr.DataArray]:
+    return isinstance(array, xr.DataArray) and {*array.dims} <= {*SPACE}
+
+
+def spatial_coords(array: xr.DataArray) -> dict[str, xr.Variable]:
+    return {str(name): c.variable for name, c in array.coords.items() if c.dims and is_image(c)}
 
 
 def voxel_size(cube: xr.DataArray) -> tuple[float, float, float]:

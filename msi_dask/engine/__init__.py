@@ -11,7 +11,7 @@ arrive computed, and a `PerPixel` arrives as the rows of the same pixels.
 from msi_dask.engine.blocks import block_bytes, choose_chunks
 from msi_dask.engine.calls import PerPixel
 from msi_dask.engine.device import check_on_cpu
-from msi_dask.engine.halo import map_halo, map_neighbours, window_offsets
+from msi_dask.engine.halo import map_halo, map_neighbors, window_offsets
 from msi_dask.engine.lazy import later, lazy_array
 from msi_dask.engine.maps import map_image, map_pixels, narrow, reusable, source_cube, source_of
 from msi_dask.engine.plan import Reader, Region, Source
@@ -33,7 +33,7 @@ __all__ = [
     "lazy_array",
     "map_halo",
     "map_image",
-    "map_neighbours",
+    "map_neighbors",
     "map_pixels",
     "narrow",
     "reduce_pixels",

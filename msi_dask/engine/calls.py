@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from msi_dask.cube import SPACE, as_cube, as_image
+from msi_dask.cube import SPACE, as_pixels
 from msi_dask.engine.blocks import Grid, Region
 from msi_dask.engine.device import check_on_cpu, move
 from msi_dask.engine.graph import stream_of
@@ -96,7 +96,7 @@ class _Table:
 
 def _prepare(arg: Any, cube: xr.DataArray) -> Any:
     if isinstance(arg, PerPixel):
-        other = as_image(arg.array) if {*arg.array.dims} <= {*SPACE} else as_cube(arg.array)
+        other = as_pixels(arg.array)
         for dim in SPACE:
             if not np.array_equal(other[dim], cube[dim]):
                 raise InputError(

@@ -19,6 +19,13 @@ __all__ = ["cluster"]
 # Ctrl-C reaches the whole process group. It is for the client to stop the workers, or not to.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
+# Sampling that only the dashboard shows would take a few per cent of the cores.
+_UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+
 
 def cluster(
     scheduler: Any = None,
@@ -71,6 +78,8 @@ def cluster(
                 "scheduler_kwargs": {"dashboard": dashboard is not None},
                 "preload": [_IGNORE_CTRL_C],
             }
+            if dashboard is None:
+                stack.enter_context(dask.config.set(_UNWATCHED))
             started = _start(workers, threads, total_memory(memory), gpu, options)
             scheduler = stack.enter_context(started)
         client = _connect(scheduler, security)

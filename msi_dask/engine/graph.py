@@ -12,7 +12,7 @@ import xarray as xr
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-from msi_dask.cube import SPACE, Axis
+from msi_dask.cube import SPACE, Axis, spatial_coords
 from msi_dask.engine.allocator import keep_tiles
 from msi_dask.engine.arrays import ArraySource, DaskPlan
 from msi_dask.engine.blocks import Grid, choose_chunks, region_shape
@@ -99,7 +99,7 @@ def dask_array(stream: Stream, label: Any, image: bool = False) -> da.Array:
 
 def labelled(stream: Stream, label: Any, like: xr.DataArray, axis: Axis | None) -> xr.DataArray:
     """``stream`` on the pixels of ``like``: a cube over ``axis``, or an image without one."""
-    coords = {k: v.variable for k, v in like.coords.items() if v.dims and {*v.dims} <= {*SPACE}}
+    coords: dict[Any, Any] = spatial_coords(like)
     dims: tuple[Hashable, ...] = SPACE
     if axis is not None:
         coords |= {name: coord.variable for name, coord in axis.coords.items() if coord.dims}

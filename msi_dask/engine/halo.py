@@ -41,7 +41,7 @@ def map_halo(
     return _with_halo(cube, kernel, args, tuple(depth), None, axis, 1)
 
 
-def map_neighbours(
+def map_neighbors(
     cube: xr.DataArray,
     kernel: Callable[..., Array],
     *args: Any,
@@ -103,7 +103,7 @@ class _HaloPlan(Plan):
         feed, call = self.inner.feed(outer, links, self.device), self.call.link(outer, links)
         if self.offsets is None:
             return _BlockPart(feed, call, relative(region, outer), self.dtype)
-        return _NeighbourPart(feed, call, relative(region, outer), self.dtype, self.offsets)
+        return _NeighborPart(feed, call, relative(region, outer), self.dtype, self.offsets)
 
     def after(self, waits: Sequence[Any]) -> Plan:
         inner = self.inner.after(waits)
@@ -149,7 +149,7 @@ class _BlockPart(_HaloPart):
 
 
 @dataclass
-class _NeighbourPart(_HaloPart):
+class _NeighborPart(_HaloPart):
     offsets: np.ndarray
 
     def open(self, pixels: np.ndarray, scope: Scope) -> Read:

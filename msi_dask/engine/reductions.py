@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 from dask.delayed import Delayed
 
-from msi_dask.cube import SPACE, as_cube, as_image
+from msi_dask.cube import as_cube, as_pixels
 from msi_dask.engine.blocks import Region
 from msi_dask.engine.calls import Call, LinkedCall
 from msi_dask.engine.device import move
@@ -63,7 +63,7 @@ def each_block(array: xr.DataArray, action: Callable[..., Any]) -> dict[tuple[in
 
     ``array`` is a cube or an image; ``block`` always has four dimensions.
     """
-    stream = stream_of(as_image(array) if {*array.dims} <= {*SPACE} else as_cube(array))
+    stream = stream_of(as_pixels(array))
     name, grid = new_name(getattr(action, "__name__", "write")), stream.grid
 
     def make(index: tuple[int, ...], links: Links) -> Callable[[Scope], Any]:

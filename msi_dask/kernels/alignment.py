@@ -40,8 +40,12 @@ def tolerance(spectra: Sequence[np.ndarray]) -> float:
 
 
 def _close_pairs(values: np.ndarray) -> np.ndarray:
-    trivial = len(values) * (len(values) + 1) // 2
-    return np.array([np.searchsorted(values, values + r).sum() - trivial for r in _RADII], float)
+    """For each radius, how many pairs of these ascending values are closer than that."""
+    counts = []
+    for radius in _RADII:
+        at = np.flatnonzero(values[1:] < values[:-1] + radius)
+        counts.append((np.searchsorted(values, values[at] + radius) - at - 1).sum())
+    return np.array(counts, float)
 
 
 @dataclass

@@ -122,7 +122,7 @@ class Picker:
             "disc": (far <= 1).astype(float),
         }.get(str(self.weights))
         tile = min(max(_TILE_VALUES // (len(offsets) * cube.shape[3]), 1), 64)
-        return engine.map_neighbours(cube, kernel, weights, setting, offsets=offsets, tile=tile)
+        return engine.map_neighbors(cube, kernel, weights, setting, offsets=offsets, tile=tile)
 
 
 def fit_penalty(setting: Setting, mean: np.ndarray, n_peaks: int | None) -> Setting:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from msi_dask.cube import SPACE, as_cube
+from msi_dask.cube import as_cube, is_image
 from msi_dask.errors import InputError
 from msi_dask.plot import canvas
 from msi_dask.plot.colors import (
@@ -116,7 +116,7 @@ def label_colors(labels: np.ndarray, colors: Sequence[Any] | None) -> np.ndarray
 
 def as_channels(data: xr.DataArray) -> xr.DataArray:
     """A narrow cube. An image becomes its one channel."""
-    bare = isinstance(data, xr.DataArray) and set(data.dims) <= set(SPACE)
+    bare = is_image(data)
     if bare and not {"mz", "component"} & set(data.coords):
         title = data.attrs.get("long_name") or data.name or ""
         data = data.expand_dims(image=[str(title)], axis=-1)

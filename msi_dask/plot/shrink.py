@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from msi_dask.cube import SPACE, as_cube, as_image, voxel_size
+from msi_dask.cube import SPACE, as_pixels, voxel_size
 from msi_dask.errors import InputError, check_int
 
 MOST_SECTIONS = 12
@@ -43,7 +43,7 @@ def shrink_lazily(
     array: xr.DataArray, size: int, sections: int | Sequence[int], labels: bool = False
 ) -> Thumbnail:
     """A `thumbnail` whose values may be a Dask array, to compute along with something else."""
-    array = as_image(array) if set(array.dims) <= set(SPACE) else as_cube(array)
+    array = as_pixels(array)
     picked = pick_sections(array, sections)
     if not np.array_equal(picked, np.arange(array.sizes["z"])):
         array = array.isel(z=picked)

@@ -9,7 +9,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from msi_dask import engine
-from msi_dask.cube import SPACE, as_cube, as_image, log_choice, record, restrict
+from msi_dask.cube import SPACE, as_cube, as_image, log_choice, record, restrict, spatial_coords
 from msi_dask.errors import InputError, check_choice, check_finite
 from msi_dask.kernels import normalization
 from msi_dask.kernels.moments import add_each
@@ -90,7 +90,7 @@ def _group_names(cube: xr.DataArray, groups: Any) -> tuple[np.ndarray, np.ndarra
     """Each pixel's group, and which measured pixels have one."""
     mask = cube["mask"]
     if isinstance(groups, str):
-        spatial = [k for k, v in cube.coords.items() if v.dims and {*v.dims} <= {*SPACE}]
+        spatial = list(spatial_coords(cube))
         check_choice("groups", groups, spatial)
         return cube[groups].variable.set_dims(mask.sizes).transpose(*SPACE).values, mask.values
     groups = as_image(groups)

@@ -11,7 +11,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from msi_dask import engine
-from msi_dask.cube import SPACE, as_cube, as_image, log_choice, record, voxel_size
+from msi_dask.cube import as_cube, as_image, is_image, log_choice, record, voxel_size
 from msi_dask.engine.channelwise import by_channels
 from msi_dask.errors import InputError, check_choice, check_int, check_options, check_positive
 from msi_dask.kernels import denoising, variation
@@ -75,7 +75,7 @@ def denoise(
     given: dict[str, Any] = {"radius": radius, "sigma": sigma, "strength": strength}
     given |= {"noise": noise, "iterations": iterations}
     check_options(method, _DEFAULTS[method], **given)
-    image = isinstance(cube, xr.DataArray) and {*cube.dims} <= {*SPACE}
+    image = is_image(cube)
     source = as_image(cube) if image else as_cube(cube)
     cube = _as_channel(source) if image else source
     if sigma is not None and radius is None:
@@ -107,7 +107,7 @@ def _median(cube: xr.DataArray, radius: Any) -> xr.DataArray:
     radii = window_radii(cube, radius)
     offsets = engine.window_offsets(cube, radii)
     return by_channels(
-        cube, lambda part, _: engine.map_neighbours(part, denoising.median, offsets=offsets), radii
+        cube, lambda part, _: engine.map_neighbors(part, denoising.median, offsets=offsets), radii
     )
 
 
@@ -121,7 +121,7 @@ def _bilateral(
 
     def stage(part: xr.DataArray, channels: slice) -> xr.DataArray:
         own = engine.later(operator.getitem, scale, channels)
-        return engine.map_neighbours(part, denoising.bilateral, closeness, own, offsets=offsets)
+        return engine.map_neighbors(part, denoising.bilateral, closeness, own, offsets=offsets)
 
     return by_channels(cube, stage, radii)
 
@@ -178,7 +178,7 @@ def _noise(cube: xr.DataArray, noise: Any) -> Delayed:
     offsets = engine.window_offsets(cube, (0, 1, 1) if cube.shape[1:3] != (1, 1) else 1)
     offsets = offsets[np.abs(offsets).sum(axis=1) <= 1]
     offsets = offsets[offsets.any(axis=1)] if len(offsets) > 1 else offsets
-    residuals = engine.map_neighbours(cube, denoising.residuals, offsets=offsets)
+    residuals = engine.map_neighbors(cube, denoising.residuals, offsets=offsets)
     return engine.later(_noise_of, sample_spectra(residuals, None, 0, _NOISE_SAMPLE))
 
 

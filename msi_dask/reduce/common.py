@@ -90,7 +90,7 @@ def shifts(cube: xr.DataArray) -> xr.DataArray:
     """
     offsets = np.array([[1, 0, 0]] if cube.shape[1:3] == (1, 1) else [[0, 1, 0], [0, 0, 1]])
     axis = components(len(offsets) * (cube.shape[3] + 1))
-    return engine.map_neighbours(cube, covariance.shifts, offsets=offsets, axis=axis)
+    return engine.map_neighbors(cube, covariance.shifts, offsets=offsets, axis=axis)
 
 
 def scatter_of(cube: xr.DataArray) -> Delayed:

@@ -84,7 +84,7 @@ def fastmap(
         )
 
     alpha, spectra = hoods.gaussian_weights(offsets), _spectra(cube, metric)
-    windows = engine.map_neighbours(
+    windows = engine.map_neighbors(
         spectra, hoods.windows_of, alpha, offsets=offsets, axis=components(width), tile=256
     )
     drawn = engine.sample_pixels(windows, sample_size(sample, width, _SAMPLE, _SAMPLE_BYTES), seed)
@@ -105,7 +105,7 @@ def apply_fastmap(model: xr.Dataset, cube: xr.DataArray) -> xr.Dataset:
         hoods.gaussian_weights(offsets), model.attrs["weights"] == "adaptive", metric
     )
     centred = engine.map_pixels(_spectra(cube, metric), scaling.subtract, model.center)
-    embedding = engine.map_neighbours(
+    embedding = engine.map_neighbors(
         centred,
         hoods.embed_windows,
         distance.alpha,

@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from msi_dask.cube import SPACE, as_cube, as_image, components, record
+from msi_dask.cube import SPACE, as_cube, as_image, components, is_image, record
 from msi_dask.engine.matrix import as_blocks, as_rows, row_counts, row_grid
 from msi_dask.errors import InputError
 
@@ -86,5 +86,5 @@ def _without_segments(array: xr.DataArray) -> xr.DataArray:
 
 
 def _checked(array: xr.DataArray) -> xr.DataArray:
-    image = isinstance(array, xr.DataArray) and {*array.dims} <= {*SPACE}
+    image = is_image(array)
     return as_image(array) if image else as_cube(array)

@@ -119,7 +119,7 @@ def _shift_deviation(cube: xr.DataArray) -> Delayed:
 def _local_deviation(cube: xr.DataArray) -> Delayed:
     axis = components(2 * cube.shape[3])
     offsets = engine.window_offsets(cube, (0, 1, 1))
-    squares = engine.map_neighbours(cube, scaling.local_squares, offsets=offsets, axis=axis)
+    squares = engine.map_neighbors(cube, scaling.local_squares, offsets=offsets, axis=axis)
     sums = engine.reduce_pixels(squares, scaling.column_sums, np.add)
     return engine.later(_pooled, sums, cube.shape[3])
 

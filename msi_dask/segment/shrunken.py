@@ -112,7 +112,7 @@ def _labelled(model: xr.Dataset, paired: xr.DataArray) -> xr.Dataset:
 def _with_surroundings(cube: xr.DataArray, radii: Sequence[int], weights: str) -> xr.DataArray:
     offsets, axis = neighborhoods.box_offsets(radii), components(2 * cube.shape[3])
     args = neighborhoods.gaussian_weights(offsets), weights == "adaptive"
-    return engine.map_neighbours(cube, neighborhoods.with_mean, *args, offsets=offsets, axis=axis)
+    return engine.map_neighbors(cube, neighborhoods.with_mean, *args, offsets=offsets, axis=axis)
 
 
 class _Rule(NamedTuple):

@@ -107,7 +107,7 @@ def test_halos_leave_no_seams(sides, dense):
         result = engine.map_halo(blocks, box_sum, depth=(1, 2, 2))
     else:
         offsets = engine.window_offsets(cube, (1, 2, 2))
-        result = engine.map_neighbours(blocks, neighbour_sum, offsets=offsets)
+        result = engine.map_neighbors(blocks, neighbour_sum, offsets=offsets)
     np.testing.assert_allclose(result, expected, rtol=1e-5)
     sample = engine.sample_pixels(result, 3, 0).compute()
     np.testing.assert_allclose(sample.rows, expected[tuple(sample.pixels.T)], rtol=1e-5)

@@ -96,6 +96,13 @@ def test_identical_pixels_are_one_segment(metric, sample):
     assert (found.labels == 0).all()
 
 
+def test_clusters_the_probabilities_of_another_segmentation():
+    shares = cubes.table().isel(mz=slice(4)).rename(mz="segment").assign_coords(segment=range(4))
+    found = md.kmeans(shares, n_clusters=3)
+    assert found["centers"].sizes == {"segment": 3, "input_segment": 4}
+    np.testing.assert_array_equal(md.apply(found, shares)["labels"], found["labels"])
+
+
 def test_one_pixel_is_its_own_centre():
     found = md.kmeans(cubes.cube_of([[[[2.0, 5.0]]]]), n_clusters=1).compute()
     assert found.centers.values.tolist() == [[2, 5]]

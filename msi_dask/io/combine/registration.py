@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from msi_dask import engine
-from msi_dask.cube import SPACE, as_image, record, voxel_size, with_images
+from msi_dask.cube import SPACE, as_image, as_pixels, record, voxel_size, with_images
 from msi_dask.engine.gathering import gather
 from msi_dask.engine.graph import dask_array, stream_of
 from msi_dask.errors import InputError, check_choice, check_number, warn
-from msi_dask.io.combine.pixels import as_pixels, first_position
+from msi_dask.io.combine.pixels import first_position
 from msi_dask.io.combine.warping import warp
 from msi_dask.kernels import registration as kernels
 

@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 
 from msi_dask import engine
-from msi_dask.cube import SPACE, mz_values, record
+from msi_dask.cube import SPACE, as_pixels, is_image, mz_values, record, spatial_coords
 from msi_dask.engine.blocks import Grid
 from msi_dask.engine.graph import stream_of
 from msi_dask.engine.plan import Stream
 from msi_dask.errors import InputError
-from msi_dask.io.combine.pixels import as_pixels, spatial_coords
 from msi_dask.io.combine.placing import framed, place
 
 __all__ = ["subset"]
@@ -87,7 +86,7 @@ def _inside(cube: xr.DataArray, polygon: Any) -> np.ndarray:
 
 def _chosen(cube: xr.DataArray, where: xr.DataArray | np.ndarray) -> np.ndarray:
     """``where`` in a shape that broadcasts. An image goes by position, so it may cover a part."""
-    if isinstance(where, xr.DataArray) and where.dtype == bool and {*where.dims} <= {*SPACE}:
+    if is_image(where) and where.dtype == bool:
         image = where & where["mask"] if "mask" in where.coords else where
         image = image.expand_dims([d for d in SPACE if d in image.coords and d not in image.dims])
         positions = {dim: cube[dim].values for dim in image.dims if dim in image.coords}

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from msi_dask import engine
-from msi_dask.cube import SPACE
+from msi_dask.cube import SPACE, spatial_coords
 from msi_dask.engine.blocks import Grid, Region, region_shape
 from msi_dask.engine.graph import stream_of
 from msi_dask.engine.plan import Feed, Links, Part, Plan, Read, Scope, Stream, missing_value
 from msi_dask.engine.reductions import NO_PIXELS
 from msi_dask.errors import InputError
-from msi_dask.io.combine.pixels import first_position, spatial_coords
+from msi_dask.io.combine.pixels import first_position
 from msi_dask.io.combine.placing import framed
 from msi_dask.kernels.dispatch import namespace
 from msi_dask.kernels.registration import nearest_pixels, translation

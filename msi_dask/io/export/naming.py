@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from msi_dask.cube import SPACE
-from msi_dask.io.combine.pixels import spatial_coords
+from msi_dask.cube import SPACE, spatial_coords
 
 
 def channel_names(array: xr.DataArray) -> list[str]:

@@ -4,6 +4,8 @@ import functools
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, TypeAlias
 
+from msi_dask.io.raw.codecs import CODECS
+
 Param: TypeAlias = Mapping[str, str]
 """The attributes of a cvParam or userParam."""
 
@@ -62,7 +64,6 @@ _BY_ACCESSION = {a: term for term, (known, _) in _TERMS.items() for a in known.s
 _BY_NAME = {n: term for term, (_, known) in _TERMS.items() for n in known.split("|") if n}
 
 DTYPES = ("<f2", "<f4", "<f8", "<i1", "<i2", "<i4", "<i8")
-CODECS = ("none", "zlib", "xz", "lz4", "zstd")
 POLARITIES = ("negative", "positive")
 REPRESENTATIONS = ("centroid", "profile")
 _NAME_WINS = (DTYPES, POLARITIES + REPRESENTATIONS)
@@ -115,7 +116,7 @@ def storage(params: list[Param]) -> Storage:
         for param, (term, _) in zip(params, pairs, strict=True)
         if term == "numpress" or (term is None and _names_a_codec(param))
     ]
-    codecs = [codec for codec in stated(params, CODECS) if codec != "none"]
+    codecs = [codec for codec in stated(params, tuple(CODECS)) if codec != "none"]
     return Storage(tuple(dtypes), " and ".join(unknown or codecs) or "none")
 
 

@@ -174,7 +174,7 @@ class _Reader:
         corner = np.array([side.start for side in self.region])
         blocks: dict[Index, tuple[np.ndarray, _Run, _Run]] = {}
 
-        def neighbours(index: Index, first: int, count: int) -> Points:
+        def adjoining(index: Index, first: int, count: int) -> Points:
             if index not in blocks:
                 if len(blocks) == _MOST_OPEN_BLOCKS:
                     files.close()
@@ -195,7 +195,7 @@ class _Reader:
             breaks = (np.diff(flat) != 1) | np.diff(block, axis=0).any(axis=1)
             edges = np.r_[0, np.flatnonzero(breaks) + 1, len(pixels)].tolist()
             spans = itertools.pairwise(edges)
-            return join([neighbours(tuple(block[a].tolist()), flat[a], b - a) for a, b in spans])
+            return join([adjoining(tuple(block[a].tolist()), flat[a], b - a) for a, b in spans])
 
         with contextlib.ExitStack() as files:
             yield read

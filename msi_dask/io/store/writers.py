@@ -1,8 +1,6 @@
 """The tasks that write one cube or image, or its points, and what follows when they are done."""
 
-import dataclasses
 import functools
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +11,7 @@ from dask.delayed import Delayed
 from msi_dask import engine
 from msi_dask.engine.blocks import Grid, PackedMask, region_shape
 from msi_dask.engine.graph import stream_of
-from msi_dask.engine.plan import SourcePlan, Stream
+from msi_dask.engine.plan import SourcePlan
 from msi_dask.engine.verbatim import Slab, each_block_in_slabs, slabs_of, unpacked
 from msi_dask.io.atomic import PARTIAL
 from msi_dask.io.store import chunks
@@ -41,11 +39,7 @@ class PixelWriter:
     def __init__(self, array: xr.DataArray, place: Place, stamp: bytes) -> None:
         self.array, self.stream = array, stream_of(array)
         dtype = array.dtype.newbyteorder("=")
-        self.original = _original(self.stream, array.ndim)
-        if self.original is None:
-            self.shards = Shards.planned(place, stamp, array.shape, dtype, self.stream.grid.chunks)
-        else:
-            self.shards = dataclasses.replace(self.original, place=place, stamp=stamp)
+        self.shards = Shards.planned(place, stamp, array.shape, dtype, self.stream.grid.chunks)
         self.reports: dict[Index, Report] = {}
         self.has_gaps = False
 
@@ -57,28 +51,19 @@ class PixelWriter:
 
     def tasks(self) -> dict[Index, Delayed]:
         shards, plan = self.shards, self.stream.plan
-        grid = Grid(self.stream.grid.mask, shards.blocks)
-        if self.original is not None:
-            done = set(_finished([shards], grid.occupied))
-            return {
-                index: engine.later(
-                    _copy,
-                    None if index in done else self.original,
-                    shards,
-                    index,
-                    PackedMask(grid.mask[grid.region(index)]),
-                )
-                for index in grid.occupied
-            }
         # The engine has looked for NaN in what it reads from a file, but not in a stage's output.
         checked = isinstance(plan, SourcePlan) and hasattr(plan.source, "paths")
         action = functools.partial(_save, shards, checked)
         tasks = each_block_in_slabs(self.array, action, shards.blocks, shards.chunk[:2], "save")
-        for index in _finished([shards], tasks):
+        grid = Grid(self.stream.grid.mask, shards.blocks)
+        for index in finished_blocks([shards], tasks):
             region = grid.region(index)
             mask = PackedMask(grid.mask[region])
             tasks[index] = engine.later(_recall, shards, checked, region, mask)
         return tasks
+
+    def receive(self, results: dict[Index, Report]) -> None:
+        self.reports = results
 
     def finish(self, mask: np.ndarray) -> dict[str, Any]:
         """Complete the array for the store's ``mask``, and return its metadata."""
@@ -101,9 +86,12 @@ class PointWriter:
 
     def tasks(self) -> dict[Index, Delayed]:
         tasks = each_point_block(self.points, self.grid, self.shards.write, "save-points")
-        for index in _finished(self.shards.arrays.values(), tasks):
+        for index in finished_blocks(self.shards.arrays.values(), tasks):
             tasks[index] = engine.later(_count_points, self.shards, index)
         return tasks
+
+    def receive(self, results: dict[Index, int]) -> None:
+        self.reports = results
 
     def finish(self) -> dict[str, Any]:
         """The metadata of the group and its arrays, by their paths from the group."""
@@ -121,26 +109,7 @@ class PointWriter:
         return {"": group_metadata({KEY: facts}, {})} | {f"/{n}": m for n, m in arrays.items()}
 
 
-def _original(stream: Stream, ndim: int) -> Shards | None:
-    """The stored array that ``stream`` reads whole, if its shards fit the budget of a block."""
-    source = getattr(stream.plan, "source", None)
-    if not isinstance(source, StoreSource) or source.mask is None:
-        return None
-    shards = source.shards
-    whole = (len(source.channels), ndim) == (shards.shape[3], shards.ndim)
-    whole = whole and np.array_equal(source.mask, stream.grid.mask)
-    fits = math.prod(shards.shard) * shards.dtype.itemsize <= 2 * engine.block_bytes()
-    return shards if whole and fits else None
-
-
-def _copy(original: Shards | None, shards: Shards, index: Index, mask: PackedMask) -> Report:
-    """Without an ``original``, the shard is in the store already."""
-    if original is not None:
-        shards.copy(index, original)
-    return Report(mask, len(mask.pixels()), False)
-
-
-def _finished(arrays: Iterable[Shards], blocks: Iterable[Index]) -> list[Index]:
+def finished_blocks(arrays: Iterable[Shards], blocks: Iterable[Index]) -> list[Index]:
     """Make the arrays' folders, and find the blocks that an interrupted save has left in all."""
     done = list(blocks)
     for shards in arrays:

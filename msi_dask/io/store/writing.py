@@ -16,6 +16,7 @@ from msi_dask.errors import InputError
 from msi_dask.io.atomic import explaining_write_errors
 from msi_dask.io.store import chunks, identity
 from msi_dask.io.store.contents import Contents, storable
+from msi_dask.io.store.copying import writer_for
 from msi_dask.io.store.draft import Draft, drafting
 from msi_dask.io.store.manifest import FORMAT, POINTS, Manifest, read_manifest
 from msi_dask.io.store.places import place_of
@@ -67,13 +68,13 @@ def save(data: Data, path: str | os.PathLike[str], *, overwrite: bool = False) -
 
 
 def _write(contents: Contents, ragged: list[str], draft: Draft, stamp: bytes) -> Manifest:
-    dense = {n: PixelWriter(array, draft.place / n, stamp) for n, array in contents.pixels.items()}
+    dense = {n: writer_for(array, draft.place / n, stamp) for n, array in contents.pixels.items()}
     points = {n: PointWriter(contents.pixels[n], draft.place / (n + POINTS), stamp) for n in ragged}
     lazy = {name: unwrap(v.data) for name, v in contents.small.items() if v.chunks is not None}
     writers: list[Any] = [*dense.values(), *points.values()]
     values, *reports = gather(lazy, *(writer.tasks() for writer in writers)).compute()
     for writer, report in zip(writers, reports, strict=True):
-        writer.reports = report
+        writer.receive(report)
 
     if dense:
         values["mask"] = _held_anywhere(list(dense.values()))
