@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 import xarray as xr
+from dask.delayed import Delayed
 
 import msi_dask as md
 from msi_dask import engine
 from msi_dask.io.export import imzml_text
 from msi_dask.kernels.hashing import position_keys
+from msi_dask.peaks.summary import totals
 from msi_dask.simulation.source import LabelSource
 
 N_CLASSES, N_BINS, PER_CLASS = 6, 7680, 500
@@ -47,6 +49,12 @@ def anatomy(shape: tuple[int, ...]) -> np.ndarray:
 def lazy_cube(pool: Pool, labels: np.ndarray) -> xr.DataArray:
     source, attrs = _PoolSource(pool.path, LabelSource(labels)), {"representation": "profile"}
     return engine.source_cube(source, pool.mz, labels >= 0, attrs=attrs)
+
+
+def one_pass(cube: xr.DataArray) -> Delayed:
+    """The main job's pass over all spectra, less the writing of its table."""
+    clean = md.normalize(md.remove_baseline(md.smooth(cube, window=5), window=61))
+    return totals(md.extract_peaks(clean, cube["mz"].values[::256], ppm=500))
 
 
 def write_imzml(pool: Pool, labels: np.ndarray, path: Path) -> Path:
@@ -107,10 +115,8 @@ class Outcome(NamedTuple):
     seconds: float
     adjusted_rand: float
     tasks: int
-    scheduler_seconds: float
-    """CPU time of the thread that runs the scheduler and the client's connection."""
     memory: np.ndarray
-    """GB of the fullest worker, ten times a second."""
+    """GB of the fullest worker, four times a second."""
     client_gigabytes: float
 
 
@@ -125,23 +131,22 @@ def run_on_workers(data: Callable[[], Any], truth: np.ndarray, out: Path, worker
         samples, done = [], threading.Event()
 
         def watch() -> None:
-            while not done.wait(0.1):
+            while not done.wait(0.25):
                 samples.append([member.memory_info().rss / 1e9 for member in family])
 
-        tasks, busy = client.cluster.scheduler.n_tasks, client.run_on_scheduler(time.thread_time)
+        tasks = client.cluster.scheduler.n_tasks
         threading.Thread(target=watch, daemon=True).start()
         start = time.perf_counter()
         labels = md.run(data(), out, n_clusters=N_CLASSES)["labels"]
         seconds = time.perf_counter() - start
         done.set()
         tasks = client.cluster.scheduler.n_tasks - tasks
-        busy = client.run_on_scheduler(time.thread_time) - busy
         if client.run(os.getpid) != pids:
             raise RuntimeError("A worker was restarted.")
         score = float(md.compare_labels(labels, truth)["adjusted_rand"])
     _remove(out)
     memory = np.array(samples)
-    return Outcome(seconds, score, tasks, busy, memory[:, 1:].max(axis=1), memory[:, 0].max())
+    return Outcome(seconds, score, tasks, memory[:, 1:].max(axis=1), memory[:, 0].max())
 
 
 def _remove(folder: Path) -> None:

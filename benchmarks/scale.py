@@ -1,14 +1,26 @@
 """The main job on 67 GB, and how its time follows the data and the workers."""
 
 import functools
+import time
 
 import dask
 import numpy as np
 
+import msi_dask as md
 from benchmarks.harness import Bench
-from benchmarks.large_data import N_BINS, anatomy, lazy_cube, make_pool, run_on_workers, write_imzml
+from benchmarks.large_data import (
+    N_BINS,
+    Pool,
+    anatomy,
+    lazy_cube,
+    make_pool,
+    one_pass,
+    run_on_workers,
+    write_imzml,
+)
+from msi_dask import engine
 
-NODES, CORES = 100, 32
+CORES, STORAGE = 100 * 32, 100e9
 
 
 def measure(bench: Bench) -> None:
@@ -46,17 +58,34 @@ def measure(bench: Bench) -> None:
     bench.target("Memory of a worker", file.memory.max(), at_most=2, unit="GB")
     bench.target("Time for ten times the data", two.seconds / tenth.seconds, at_most=10, unit="×")
     bench.target("Two workers against one", one.seconds / two.seconds, at_least=1.7, unit="×")
+    _project(bench, pool, small)
 
-    per_task, overhead = one.seconds / one.tasks, two.scheduler_seconds / two.tasks
-    per_core = spectra["Lazy, 1 worker"] * N_BINS * 4e-9 / one.seconds
+
+def _project(bench: Bench, pool: Pool, labels: np.ndarray) -> None:
+    """What would limit one pass over a terabyte, from the cost of a byte and that of a task."""
+    work = one_pass(lazy_cube(pool, labels))
+    seconds = bench.time(lambda: work.compute(scheduler="synchronous"))
+    per_core = labels.size * N_BINS * 4 / seconds
+
+    # Blocks so small that the scheduler's idle heartbeats are a negligible part of its time.
+    with dask.config.set({"msi_dask.block_size": "2MiB"}):
+        cube = lazy_cube(pool, labels)
+    work = one_pass(cube)
+    with md.cluster(workers=2, memory="4GB", threads=1) as client:
+        work.compute()
+        busy = client.run_on_scheduler(time.thread_time)
+        work.compute()
+        busy = client.run_on_scheduler(time.thread_time) - busy
+    per_block = busy / cube.data.npartitions
+
+    block = engine.block_bytes()
     figures = {
-        "Measured: a worker's time for the average task, ms": 1e3 * per_task,
-        "Measured: the scheduler's time for a task, ms": 1e3 * overhead,
-        "Measured: raw data that one core takes in, GB/s": per_core,
-        "Projected: cores that one scheduler keeps busy": per_task / overhead,
-        f"Projected: block size that would feed {NODES} nodes of {CORES} cores, × the default": (
-            NODES * CORES * overhead / per_task
-        ),
-        "Projected: storage speed that those would need, GB/s": NODES * CORES * per_core,
+        "Measured: a core's time for a block of 128 MiB, ms": 1e3 * block / per_core,
+        "Measured: the scheduler's time for a block, ms": 1e3 * per_block,
+        "Projected: cores that one scheduler keeps busy": block / per_core / per_block,
+        "Projected: cores that storage of 100 GB/s keeps busy": STORAGE / per_core,
+        "Projected: seconds of a pass over 1 TB, if 3,200 cores limit": 1e12 / per_core / CORES,
+        "… if storage limits": 1e12 / STORAGE,
+        "… if the scheduler limits": 1e12 / block * per_block,
     }
     bench.table([{"": name, "Value": value} for name, value in figures.items()])

@@ -5,21 +5,18 @@ import time
 
 import numpy as np
 
-import msi_dask as md
 from benchmarks.harness import Bench
-from benchmarks.large_data import N_BINS, anatomy, lazy_cube, make_pool, run_on_workers
-from msi_dask.peaks.summary import totals
+from benchmarks.large_data import N_BINS, anatomy, lazy_cube, make_pool, one_pass, run_on_workers
 
 
 def measure(bench: Bench) -> None:
     pool, truth = make_pool(bench.folder), anatomy(bench.size((128, 504, 505), (10, 20, 20)))
 
     start = time.perf_counter()
-    clean = md.normalize(md.remove_baseline(md.smooth(lazy_cube(pool, truth), window=5), window=61))
-    graph = dict(totals(md.extract_peaks(clean, pool.mz[::256], ppm=500)).dask)
+    graph = dict(one_pass(lazy_cube(pool, truth)).dask)
     size, building = len(pickle.dumps(graph)), time.perf_counter() - start
     n_tasks = len(graph)
-    del graph, clean
+    del graph
 
     run = run_on_workers(lambda: lazy_cube(pool, truth), truth, bench.folder / "terabyte", 2)
     fifths = ", ".join(f"{part.max(initial=0):.2f}" for part in np.array_split(run.memory, 5))
