@@ -23,8 +23,10 @@ def active_client() -> "Client | None":
     """The client that ``compute`` would use, or None where threads do the work."""
     if "distributed" not in sys.modules:
         return None
+    from distributed import Client  # waits, if another thread is still importing it
+
     owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+    return owner if isinstance(owner, Client) else None
 
 
 @contextlib.contextmanager
