@@ -73,14 +73,14 @@ def measure(bench: Bench) -> None:
 
 
 class _Race:
-    """Ours goes first and twice, which leaves the file in the page cache for all that count."""
+    """Ours goes first, once to fill the page cache for all, then three times for a median."""
 
     def __init__(self, bench: Bench) -> None:
         self.bench, self.out, self.rows = bench, bench.folder / "race-result", []
 
     def ours(self, kind: str, path: Path, tissue: xr.Dataset) -> Usage:
         _run(self.bench, path, self.out)
-        usage = _run(self.bench, path, self.out)
+        usage = sorted(_run(self.bench, path, self.out) for _ in range(3))[1]
         return self._row(kind, OURS, usage, md.open(self.out / "result.zarr")["labels"], tissue)
 
     def peer(

@@ -15,6 +15,7 @@ from msi_dask.engine.calls import Call, LinkedCall
 from msi_dask.engine.graph import dask_array, labelled, stream_of
 from msi_dask.engine.plan import Links, Part, Plan, Read, Scope, Source, SourcePlan, Stream
 from msi_dask.kernels.dispatch import Array, portable
+from msi_dask.kernels.fusion import fused
 
 
 def source_cube(
@@ -149,7 +150,8 @@ class _MapPart:
     dtype: np.dtype
 
     def open(self, pixels: np.ndarray, scope: Scope) -> Read:
-        read, call = self.inner.open(pixels, scope), self.call.open(pixels, scope)
+        inner, linked = self._fused(scope)
+        read, call = inner.open(pixels, scope), linked.open(pixels, scope)
 
         def mapped(pixels: np.ndarray) -> tuple[np.ndarray, Array]:
             kept, rows = call(*read(pixels))
@@ -158,3 +160,16 @@ class _MapPart:
             return kept, rows.reshape(len(kept), -1).astype(self.dtype, copy=False)
 
         return mapped
+
+    def _fused(self, scope: Scope) -> tuple[Part, LinkedCall]:
+        """What to read and what to call, with as many stages as possible in one kernel."""
+        found, calls = (self.inner, self.call), list[Any]()
+        part: Part = self
+        while isinstance(part, _MapPart) and part.call.device == "cpu":
+            calls.insert(0, (part.call.kernel, part.call.values(scope)))
+            if len(calls) > 1:
+                if (kernel := fused(calls)) is None:
+                    break
+                found = part.inner, LinkedCall(kernel, [], "cpu")
+            part = part.inner
+        return found

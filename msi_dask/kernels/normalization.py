@@ -23,11 +23,15 @@ def divide(rows: Array, factors: Array) -> Array:
     """A row whose factor is 0 or less becomes zeros."""
     divided, lost = divide_rows(rows, factors, float(np.finfo(rows.dtype).tiny))
     if lost:
-        warn(
-            "Some spectra with signal have a normalisation factor of 0 or less and became zeros. "
-            "On sparse data try exclude_zeros=True or another method; on negative data, md.clip."
-        )
+        warn_of_lost_rows()
     return divided
+
+
+def warn_of_lost_rows() -> None:
+    warn(
+        "Some spectra with signal have a normalisation factor of 0 or less and became zeros. "
+        "On sparse data try exclude_zeros=True or another method; on negative data, md.clip."
+    )
 
 
 @twinned

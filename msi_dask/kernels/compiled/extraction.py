@@ -20,16 +20,20 @@ def _add_rows(rows: np.ndarray, sums: np.ndarray, maxima: np.ndarray) -> None:
             maxima[i] = highest if highest >= value else value
 
 
-@jit
 def window_sums(rows: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
     out = np.empty((len(rows), len(start)), rows.dtype)
+    sum_windows(rows, start, stop, out)
+    return out
+
+
+@jit
+def sum_windows(rows: np.ndarray, start: np.ndarray, stop: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(rows)):
         for j in range(len(start)):
             total = 0.0
             for k in range(np.uint64(start[j]), np.uint64(stop[j])):  # unsigned: no wrap-around
                 total += rows[i, k]
             out[i, j] = total
-    return out
 
 
 @jit

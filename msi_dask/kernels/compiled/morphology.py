@@ -40,15 +40,21 @@ def monotone_minimum(rows: np.ndarray, subtract: bool) -> np.ndarray:
 
 def _extremes(rows: np.ndarray, half: int, sides: int, subtract: bool) -> np.ndarray:
     """The running minimum, and with two ``sides`` the running maximum of that."""
-    half = min(half, rows.shape[1])
-    stretch = max(STRETCH, 16 * half)
-    out, (spare,) = np.empty_like(rows), aligned(1, stretch + 4 * half + 2 * LANES, rows.dtype)
-    _slide(rows, (half, sides, stretch), subtract, spare, out)
+    out, (sizes, spare) = np.empty_like(rows), sliding_setup(rows, half, sides)
+    slide(rows, sizes, subtract, spare, out)
     return out
 
 
+def sliding_setup(
+    rows: np.ndarray, half: int, sides: int
+) -> tuple[tuple[int, int, int], np.ndarray]:
+    half = min(half, rows.shape[1])
+    stretch = max(STRETCH, 16 * half)
+    return (half, sides, stretch), aligned(1, stretch + 4 * half + 2 * LANES, rows.dtype)[0]
+
+
 @jit
-def _slide(
+def slide(
     rows: np.ndarray, sizes: tuple[int, int, int], subtract: bool, x: np.ndarray, out: np.ndarray
 ) -> None:
     half, sides, stretch = sizes

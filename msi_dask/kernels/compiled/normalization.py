@@ -5,18 +5,18 @@ from msi_dask.kernels.compiled.options import jit, jit_sums
 
 def divide_rows(rows: np.ndarray, factors: np.ndarray, tiny: float) -> tuple[np.ndarray, bool]:
     out = np.empty_like(rows)
-    return out, _divide(rows, factors.astype(np.float64), tiny, out)
+    return out, divide_into(rows, factors.astype(np.float64), tiny, out)
 
 
 def row_totals(rows: np.ndarray) -> np.ndarray:
     out = np.empty(len(rows))
-    _totals(rows, False, out)
+    sum_rows(rows, False, out)
     return out
 
 
 def sums_of_squares(rows: np.ndarray) -> np.ndarray:
     out = np.empty(len(rows))
-    _totals(rows, True, out)
+    sum_rows(rows, True, out)
     return out
 
 
@@ -34,7 +34,7 @@ def medians_where(rows: np.ndarray, keep: np.ndarray | None) -> np.ndarray:
 
 
 @jit
-def _divide(rows: np.ndarray, factors: np.ndarray, tiny: float, out: np.ndarray) -> bool:
+def divide_into(rows: np.ndarray, factors: np.ndarray, tiny: float, out: np.ndarray) -> bool:
     lost = False
     for r in range(len(rows)):
         scale = rows.dtype.type(1 / factors[r] if factors[r] > tiny else 0)
@@ -47,7 +47,7 @@ def _divide(rows: np.ndarray, factors: np.ndarray, tiny: float, out: np.ndarray)
 
 
 @jit_sums
-def _totals(rows: np.ndarray, squared: bool, out: np.ndarray) -> None:
+def sum_rows(rows: np.ndarray, squared: bool, out: np.ndarray) -> None:
     for r in range(len(rows)):
         total = 0.0
         for i in range(rows.shape[1]):

@@ -13,9 +13,13 @@ _STEP = 4 * LANES
 
 
 def convolve(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    out, spare = np.empty_like(rows), np.zeros((2, 2 * (_STEP + len(weights))), rows.dtype)
-    _convolve(rows, weights.astype(rows.dtype), spare, out)
+    out, weights = np.empty_like(rows), weights.astype(rows.dtype)
+    convolve_into(rows, weights, convolving_spare(weights), out)
     return out
+
+
+def convolving_spare(weights: np.ndarray) -> np.ndarray:
+    return np.zeros((2, 2 * (_STEP + len(weights))), weights.dtype)
 
 
 def moving_mean(rows: np.ndarray, half: int) -> np.ndarray:
@@ -40,7 +44,9 @@ def garrote(rows: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _convolve(rows: np.ndarray, weights: np.ndarray, spare: np.ndarray, out: np.ndarray) -> None:
+def convolve_into(
+    rows: np.ndarray, weights: np.ndarray, spare: np.ndarray, out: np.ndarray
+) -> None:
     """The middle of a row is read in place, and its ends from a reflected copy."""
     half, n = len(weights) // 2, rows.shape[1]
     middle = max(n - 2 * half, 0) // _STEP * _STEP

@@ -1,0 +1,56 @@
+"""The usual cleaning and extraction as one kernel for the CPU.
+
+One kernel after another, a tile passes through the shared cache or the memory for each. Together,
+they take a few rows at a time through all steps in the core's own cache, with the same result.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msi_dask.kernels import extraction, morphology, normalization, smoothing
+from msi_dask.kernels.piecewise import Piecewise
+
+
+class Steps(NamedTuple):
+    """In the order in which they run. One that is None is left out."""
+
+    weights: np.ndarray | None = None
+    top_hat: int | None = None
+    tic: bool | None = None
+    windows: tuple[np.ndarray, np.ndarray] | None = None
+
+
+def fused(
+    calls: Sequence[tuple[Callable[..., Any], Sequence[Any]]],
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """One function of rows for these kernels and their arguments, if there is one."""
+    steps = [_as_step(kernel, args) for kernel, args in calls]
+    names = [name for name, _ in steps]
+    if names != [name for name in Steps._fields if name in names]:
+        return None
+    from msi_dask.kernels.compiled.fusion import run_steps
+
+    chosen = Steps(**dict(steps))
+
+    def kernel(rows: np.ndarray) -> np.ndarray:
+        out, lost = run_steps(np.ascontiguousarray(rows), *chosen)
+        if lost:
+            normalization.warn_of_lost_rows()
+        return out
+
+    return kernel
+
+
+def _as_step(kernel: Callable[..., Any], args: Sequence[Any]) -> tuple[str, Any]:
+    """A field of `Steps` and its value, or an empty name."""
+    if isinstance(kernel, Piecewise) and len(args[0]) == 1:
+        kernel, args = kernel.kernel, (*args[0][0].args, *args[1:])
+    if kernel is smoothing.convolve:
+        return "weights", args[0]
+    if kernel is morphology.opening and args[1]:
+        return "top_hat", args[0]
+    if kernel is normalization.normalize and args[0] is normalization.row_totals:
+        return "tic" if isinstance(args[1], slice) and args[1] == slice(None) else "", True
+    return "windows" if kernel is extraction.window_sums else "", tuple(args)
