@@ -4,6 +4,7 @@ Each peer is given the windows that `run` chose, finds peaks on one spectrum in 
 and smooths the components with a Gaussian. None writes a report.
 """
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,7 @@ def bare_read(path: str) -> None:
 
 def m2aia(path: str, output: str, k: int, baseline: int) -> None:
     """pyM2aia's top-hat and TIC, then SciPy and scikit-learn."""
+    os.chdir(Path(output).parent)  # it leaves a file of preferences in the working folder
     import m2aia
 
     image = m2aia.ImzMLReader(

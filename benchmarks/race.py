@@ -20,7 +20,7 @@ import msi_dask as md
 from benchmarks import peers
 from benchmarks.harness import ROOT, Bench, Usage
 
-K = 6
+K, ROUNDS = 6, 3
 OURS, M2AIA, SCRIPT, READ = "msi_dask", "pyM2aia, scikit-learn", "Dask script", "Bare read"
 
 
@@ -30,31 +30,37 @@ def measure(bench: Bench) -> None:
     shape, n_bins = bench.size(((316, 400), 7677), ((40, 50), 2000))
     tissue = md.simulate(shape, n_bins=n_bins, n_peaks=bench.size(150, 30), **hard)
     path = _write_with_pyimzml(tissue["intensity"], bench.folder / "race.imzML")
-    race = _Race(bench)
-
     _small_things(bench)
-    ours = race.ours("imzML", path, tissue)
-    steps = tomllib.loads((race.out / "recipe.toml").read_text("utf-8"))["clean"]
-    smoothing, baseline = (step["window"] for step in steps[:2])
-    if importlib.util.find_spec("m2aia"):
-        peer = race.peer("imzML", M2AIA, tissue, peers.m2aia, path, baseline)
-        bench.target("`run` against pyM2aia", peer.seconds / ours.seconds, at_least=3, unit="×")
-    peer = race.peer("imzML", SCRIPT, tissue, peers.dask_script, path, smoothing, baseline)
-    bench.target(
-        "`run` against the Dask script", peer.seconds / ours.seconds, at_least=10, unit="×"
-    )
-    bench.target("Memory of `run`", ours.gigabytes, at_most=1.5, unit="GB")
+    _run(bench, path, bench.folder / "race-result")
+    recipe = tomllib.loads((bench.folder / "race-result" / "recipe.toml").read_text("utf-8"))
+    smoothing, baseline = (step["window"] for step in recipe["clean"][:2])
 
-    read = bench.time(lambda: peers.bare_read(str(path)))
-    race.rows.append({"Input": "imzML", "Tool": READ, "Seconds": read})
+    rivals: dict[str, Any] = {SCRIPT: (peers.dask_script, smoothing, baseline)}
+    if importlib.util.find_spec("m2aia"):
+        rivals = {M2AIA: (peers.m2aia, baseline)} | rivals
+    rows = _race(bench, "imzML", path, tissue, rivals)
+    seconds = {row["Tool"]: row["Seconds"] for row in rows}
+    for tool, name, factor in ((M2AIA, "pyM2aia", 3), (SCRIPT, "the Dask script", 10)):
+        if tool in seconds:
+            ratio = seconds[tool] / seconds[OURS]
+            bench.target(f"`run` against {name}", ratio, at_least=factor, unit="×")
+    bench.target("Memory of `run`", rows[0]["Peak GB"], at_most=1.5, unit="GB")
+
     clean = md.remove_baseline(md.smooth(md.open(path), window=smoothing), window=baseline)
-    one_pass = bench.time(md.tic_image(md.normalize(clean)).compute) / read
-    bench.target("Smoothing, baseline and TIC against the bare read", one_pass, at_most=4, unit="×")
+    two_ions = md.extract_peaks(md.normalize(clean), clean["mz"].values[[9, -9]], ppm=100)
+    jobs = (lambda: peers.bare_read(str(path)), two_ions.compute)
+    times = [[bench.time(job, 1) for job in jobs] for _ in range(10)]
+    read, one_pass = np.median(times[1:], axis=0)
+    rows.append({"Input": "imzML", "Tool": READ, "Seconds": read})
+    what = "Smoothing, baseline and TIC against the bare read"
+    bench.target(what, one_pass / read, at_most=4, unit="×")
+    if not bench.quick:
+        _chart(rows)
 
     store = bench.folder / "race.zarr"
     md.save(md.open(path), store, overwrite=True)
-    race.ours("Zarr", store, tissue)
-    race.peer("Zarr", SCRIPT, tissue, peers.dask_script_on_store, store, smoothing, baseline)
+    rivals = {SCRIPT: (peers.dask_script_on_store, smoothing, baseline)}
+    rows += _race(bench, "Zarr", store, tissue, rivals)
 
     shape, points = bench.size(((250, 400), 500), ((40, 50), 30))
     tissue = md.simulate(
@@ -63,38 +69,31 @@ def measure(bench: Bench) -> None:
     path = bench.folder / "centroids.imzML"
     if not path.exists():
         md.export(tissue["intensity"], path)
-    ours = race.ours("Centroids", path, tissue)
-    race.peer("Centroids", SCRIPT, tissue, peers.dask_script_on_centroids, path)
-    bench.target("Memory of `run` on the centroids", ours.gigabytes, at_most=2, unit="GB")
-
-    bench.table(race.rows)
-    if not bench.quick:
-        _chart([row for row in race.rows if row["Input"] == "imzML"])
+    rows += _race(bench, "Centroids", path, tissue, {SCRIPT: (peers.dask_script_on_centroids,)})
+    bench.target("Memory of `run` on the centroids", rows[-2]["Peak GB"], at_most=2, unit="GB")
+    bench.table(rows)
 
 
-class _Race:
-    """Ours goes first, once to fill the page cache for all, then three times for a median."""
-
-    def __init__(self, bench: Bench) -> None:
-        self.bench, self.out, self.rows = bench, bench.folder / "race-result", []
-
-    def ours(self, kind: str, path: Path, tissue: xr.Dataset) -> Usage:
-        _run(self.bench, path, self.out)
-        usage = sorted(_run(self.bench, path, self.out) for _ in range(3))[1]
-        return self._row(kind, OURS, usage, md.open(self.out / "result.zarr")["labels"], tissue)
-
-    def peer(
-        self, kind: str, tool: str, tissue: xr.Dataset, job: Any, path: Path, *more: int
-    ) -> Usage:
-        output = self.bench.folder / "labels.npy"
-        usage = self.bench.call(job, path, output, K, *more)
-        return self._row(kind, tool, usage, np.load(output), tissue)
-
-    def _row(self, kind: str, tool: str, usage: Usage, labels: Any, tissue: xr.Dataset) -> Usage:
-        score = adjusted_rand_score(tissue["labels"].values.ravel(), np.ravel(labels))
-        figures = {"Seconds": usage.seconds, "Peak GB": usage.gigabytes, "Adjusted Rand": score}
-        self.rows.append({"Input": kind, "Tool": tool, **figures})
-        return usage
+def _race(
+    bench: Bench, kind: str, path: Path, tissue: xr.Dataset, rivals: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """A row of medians for each tool. They take turns, so that a slow spell hits all alike."""
+    out, labels = bench.folder / "race-result", bench.folder / "labels.npy"
+    truth = tissue["labels"].values.ravel()
+    found: dict[str, list[tuple[float, float, float]]] = {tool: [] for tool in (OURS, *rivals)}
+    for _ in range(bench.size(ROUNDS, 1)):
+        _run(bench, path, out)  # leaves the input in the page cache
+        usage = _run(bench, path, out)
+        ours = md.open(out / "result.zarr")["labels"].values.ravel()
+        found[OURS].append((*usage[:2], adjusted_rand_score(truth, ours)))
+        for tool, (job, *more) in rivals.items():
+            usage = bench.call(job, path, labels, K, *more)
+            found[tool].append((*usage[:2], adjusted_rand_score(truth, np.load(labels).ravel())))
+    heads = ("Seconds", "Peak GB", "Adjusted Rand")
+    return [
+        {"Input": kind, "Tool": tool, **dict(zip(heads, np.median(runs, axis=0), strict=True))}
+        for tool, runs in found.items()
+    ]
 
 
 def _run(bench: Bench, path: Path, out: Path) -> Usage:

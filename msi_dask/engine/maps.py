@@ -1,6 +1,7 @@
 """Stages that treat each pixel on its own, and the cubes that they start from."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +14,20 @@ from msi_dask.engine.arrays import DaskPlan
 from msi_dask.engine.blocks import Chunks, Grid, Region, block_bytes, choose_chunks
 from msi_dask.engine.calls import Call, LinkedCall
 from msi_dask.engine.graph import dask_array, labelled, stream_of
-from msi_dask.engine.plan import Links, Part, Plan, Read, Scope, Source, SourcePlan, Stream
+from msi_dask.engine.plan import (
+    Links,
+    Part,
+    Plan,
+    Read,
+    Scope,
+    Source,
+    SourcePart,
+    SourcePlan,
+    Stream,
+    drop_missing,
+)
 from msi_dask.kernels.dispatch import Array, portable
-from msi_dask.kernels.fusion import fused
+from msi_dask.kernels.fusion import Fused, fused
 
 
 def source_cube(
@@ -151,6 +163,10 @@ class _MapPart:
 
     def open(self, pixels: np.ndarray, scope: Scope) -> Read:
         inner, linked = self._fused(scope)
+        if isinstance(inner, SourcePart) and isinstance(linked.kernel, Fused) and linked.kernel.tic:
+            return functools.partial(
+                _checked_late, inner.open_unchecked(pixels, scope), linked.kernel
+            )
         read, call = inner.open(pixels, scope), linked.open(pixels, scope)
 
         def mapped(pixels: np.ndarray) -> tuple[np.ndarray, Array]:
@@ -173,3 +189,15 @@ class _MapPart:
                 found = part.inner, LinkedCall(kernel, [], "cpu")
             part = part.inner
         return found
+
+
+def _checked_late(
+    read: Callable[[np.ndarray], Array], kernel: Fused, pixels: np.ndarray
+) -> tuple[np.ndarray, Array]:
+    """The totals show a NaN for free, which spares nearly every tile the search for one."""
+    rows = read(pixels)
+    result, doubtful = kernel.attempt(rows)
+    if doubtful:
+        pixels, rows = drop_missing(pixels, rows)
+        result = kernel(rows)
+    return pixels, result

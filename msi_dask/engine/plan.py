@@ -118,7 +118,7 @@ class SourcePlan(Plan):
     source: Source
 
     def part(self, region: Region, links: Links) -> Part:
-        return _SourcePart(self.source.reader(region), self.dtype)
+        return SourcePart(self.source.reader(region), self.dtype)
 
     def narrow(self, channels: slice) -> Plan | None:
         source = self.source.narrow(channels)
@@ -127,13 +127,18 @@ class SourcePlan(Plan):
 
 
 @dataclass
-class _SourcePart:
+class SourcePart:
     reader: Reader
     dtype: np.dtype
 
     def open(self, pixels: np.ndarray, scope: Scope) -> Read:
+        read = self.open_unchecked(pixels, scope)
+        return lambda pixels: drop_missing(pixels, read(pixels))
+
+    def open_unchecked(self, pixels: np.ndarray, scope: Scope) -> Callable[[np.ndarray], Array]:
+        """A function from pixels to their rows, in which there may be NaN."""
         read = scope.stack.enter_context(self.reader.open(pixels))
-        return lambda pixels: drop_missing(pixels, read(pixels).astype(self.dtype, copy=False))
+        return lambda pixels: read(pixels).astype(self.dtype, copy=False)
 
 
 def drop_missing(pixels: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,38 +13,36 @@ from msi_dask.kernels import extraction, morphology, normalization, smoothing
 from msi_dask.kernels.piecewise import Piecewise
 
 
-class Steps(NamedTuple):
-    """In the order in which they run. One that is None is left out."""
+class Fused(NamedTuple):
+    """A kernel of these steps, in this order. One that is None is left out."""
 
     weights: np.ndarray | None = None
     top_hat: int | None = None
     tic: bool | None = None
     windows: tuple[np.ndarray, np.ndarray] | None = None
 
-
-def fused(
-    calls: Sequence[tuple[Callable[..., Any], Sequence[Any]]],
-) -> Callable[[np.ndarray], np.ndarray] | None:
-    """One function of rows for these kernels and their arguments, if there is one."""
-    steps = [_as_step(kernel, args) for kernel, args in calls]
-    names = [name for name, _ in steps]
-    if names != [name for name in Steps._fields if name in names]:
-        return None
-    from msi_dask.kernels.compiled.fusion import run_steps
-
-    chosen = Steps(**dict(steps))
-
-    def kernel(rows: np.ndarray) -> np.ndarray:
-        out, lost = run_steps(np.ascontiguousarray(rows), *chosen)
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        out, lost = self.attempt(rows)
         if lost:
             normalization.warn_of_lost_rows()
         return out
 
-    return kernel
+    def attempt(self, rows: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The result, and whether ``tic`` met a row without a usable total, as a NaN makes it."""
+        from msi_dask.kernels.compiled.fusion import run_steps
+
+        return run_steps(np.ascontiguousarray(rows), *self)
+
+
+def fused(calls: Sequence[tuple[Callable[..., Any], Sequence[Any]]]) -> Fused | None:
+    """One kernel for these kernels and their arguments, if there is one."""
+    steps = [_as_step(kernel, args) for kernel, args in calls]
+    names = [name for name, _ in steps]
+    return Fused(**dict(steps)) if names == [n for n in Fused._fields if n in names] else None
 
 
 def _as_step(kernel: Callable[..., Any], args: Sequence[Any]) -> tuple[str, Any]:
-    """A field of `Steps` and its value, or an empty name."""
+    """A field of `Fused` and its value, or an empty name."""
     if isinstance(kernel, Piecewise) and len(args[0]) == 1:
         kernel, args = kernel.kernel, (*args[0][0].args, *args[1:])
     if kernel is smoothing.convolve:

@@ -5,6 +5,8 @@ import pytest
 from scipy import ndimage, signal
 
 import msi_dask as md
+from msi_dask import engine
+from msi_dask.engine.arrays import ArraySource
 from msi_dask.kernels.compiled import fusion
 from tests.preprocess.rows import noisy
 
@@ -64,6 +66,18 @@ def test_other_chains_are_not_taken_for_the_usual_one(stages, runs):
     single = through(cube, stages, lambda cube: cube.compute())
     np.testing.assert_array_equal(through(cube, stages), single)
     assert not runs
+
+
+@pytest.mark.parametrize("chain", CHAINS, ids="-".join)
+@pytest.mark.parametrize("spoilt", [[5], range(35)])
+def test_a_nan_in_a_file_blanks_its_pixel_alone(chain, spoilt):
+    rows = np.abs(noisy((35, 700))) + 1
+    rows[spoilt, 400] = np.nan
+    rows, mz, stages = rows.reshape(1, 5, 7, -1), 100.0 + np.arange(700), map(STAGES.get, chain)
+    found = through(engine.source_cube(ArraySource(rows), mz, np.ones((1, 5, 7), bool)), stages)
+    blank = np.isnan(found).reshape(35, -1)
+    assert np.flatnonzero(blank.any(axis=1)).tolist() == list(spoilt)
+    assert blank[spoilt].all()
 
 
 def test_the_usual_cleaning_equals_scipy():
