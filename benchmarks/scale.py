@@ -18,9 +18,8 @@ from benchmarks.large_data import (
     run_on_workers,
     write_imzml,
 )
-from msi_dask import engine
 
-CORES, STORAGE = 100 * 32, 100e9
+CORES, STORAGE, BLOCK = 100 * 32, 100e9, 2**28
 
 
 def measure(bench: Bench) -> None:
@@ -36,7 +35,13 @@ def measure(bench: Bench) -> None:
         "Lazy, a tenth, 2 workers": (functools.partial(lazy_cube, pool, small), small, 2),
     }
     with dask.config.set({"msi_dask.cache_dir": False}):
-        found = {name: run_on_workers(*run[:2], out, run[2]) for name, run in runs.items()}
+        # In turns, so that a slow spell of the machine hits all alike.
+        rounds = [
+            [run_on_workers(*run[:2], out, run[2]) for run in runs.values()]
+            for _ in range(bench.size(3, 1))
+        ]
+    medians = (sorted(same, key=lambda run: run.seconds) for same in zip(*rounds, strict=True))
+    found = {name: same[len(same) // 2] for name, same in zip(runs, medians, strict=True)}
     header.unlink()
     spectra = {name: int(np.count_nonzero(run[1] >= 0)) for name, run in runs.items()}
     bench.table(
@@ -78,14 +83,13 @@ def _project(bench: Bench, pool: Pool, labels: np.ndarray) -> None:
         busy = client.run_on_scheduler(time.thread_time) - busy
     per_block = busy / cube.data.npartitions
 
-    block = engine.block_bytes()
     figures = {
-        "Measured: a core's time for a block of 128 MiB, ms": 1e3 * block / per_core,
+        "Measured: a core's time for a block of 256 MiB, ms": 1e3 * BLOCK / per_core,
         "Measured: the scheduler's time for a block, ms": 1e3 * per_block,
-        "Projected: cores that one scheduler keeps busy": block / per_core / per_block,
+        "Projected: cores that one scheduler keeps busy": BLOCK / per_core / per_block,
         "Projected: cores that storage of 100 GB/s keeps busy": STORAGE / per_core,
         "Projected: seconds of a pass over 1 TB, if 3,200 cores limit": 1e12 / per_core / CORES,
         "… if storage limits": 1e12 / STORAGE,
-        "… if the scheduler limits": 1e12 / block * per_block,
+        "… if the scheduler limits": 1e12 / BLOCK * per_block,
     }
     bench.table([{"": name, "Value": value} for name, value in figures.items()])

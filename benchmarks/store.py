@@ -105,8 +105,8 @@ def measure(bench: Bench) -> None:
             ),
             row("Ion image from the store", bench.time(lambda: md.ion_image(stored, mz).compute())),
             row(
-                "Copy a store of 20 channels",
-                time_writing(bench, lambda to: md.save(scores, to)),
+                "Save 20 channels from memory",
+                time_writing(bench, lambda to: md.save(md.from_array(values), to)),
                 values.nbytes,
             ),
             row("One pass over it", one_pass(scores), values.nbytes),

@@ -19,7 +19,7 @@ class Budget(NamedTuple):
     block_bytes: int
 
 
-def fit_budget(memory: int, cores: int) -> Budget:
+def fit_budget(memory: int, cores: int, largest: int = _LARGEST_BLOCK) -> Budget:
     """For one process. Blocks shrink first; threads are given up only when that is not enough."""
     per_block = int((memory * _USABLE_SHARE - _IDLE_PROCESS) / _BLOCKS_PER_THREAD)
     if per_block < _LEAST_BLOCK:
@@ -29,7 +29,7 @@ def fit_budget(memory: int, cores: int) -> Budget:
             f"{format_bytes(memory)}. Give more memory, or use fewer workers."
         )
     threads = min(cores, per_block // _LEAST_BLOCK)
-    return Budget(threads, min(per_block // threads, _LARGEST_BLOCK))
+    return Budget(threads, min(per_block // threads, largest))
 
 
 def total_memory(memory: int | str | None) -> int:

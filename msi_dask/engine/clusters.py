@@ -19,6 +19,8 @@ __all__ = ["cluster"]
 # Ctrl-C reaches the whole process group. It is for the client to stop the workers, or not to.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
+_LARGEST_BLOCK = 2**28  # twice that of threads, since here each task costs the scheduler time
+
 # Sampling that only the dashboard shows would take a few per cent of the cores.
 _UNWATCHED = {
     "distributed.worker.profile.enabled": False,
@@ -140,7 +142,7 @@ def _block_size(client: Client) -> int:
     """What the worker with the least memory per thread can take."""
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     size = min(
-        fit_budget(worker["memory_limit"] or 2**40, worker["nthreads"]).block_bytes
+        fit_budget(worker["memory_limit"] or 2**40, worker["nthreads"], _LARGEST_BLOCK).block_bytes
         for worker in workers
     )
     log_choice("Block size in bytes", size)

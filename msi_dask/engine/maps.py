@@ -163,10 +163,9 @@ class _MapPart:
 
     def open(self, pixels: np.ndarray, scope: Scope) -> Read:
         inner, linked = self._fused(scope)
-        if isinstance(inner, SourcePart) and isinstance(linked.kernel, Fused) and linked.kernel.tic:
-            return functools.partial(
-                _checked_late, inner.open_unchecked(pixels, scope), linked.kernel
-            )
+        kernel: Any = linked.kernel
+        if isinstance(inner, SourcePart) and isinstance(kernel, Fused) and kernel.tic:
+            return functools.partial(_checked_late, inner.open_unchecked(pixels, scope), kernel)
         read, call = inner.open(pixels, scope), linked.open(pixels, scope)
 
         def mapped(pixels: np.ndarray) -> tuple[np.ndarray, Array]:
@@ -184,7 +183,8 @@ class _MapPart:
         while isinstance(part, _MapPart) and part.call.device == "cpu":
             calls.insert(0, (part.call.kernel, part.call.values(scope)))
             if len(calls) > 1:
-                if (kernel := fused(calls)) is None:
+                kernel: Any = fused(calls)
+                if kernel is None:
                     break
                 found = part.inner, LinkedCall(kernel, [], "cpu")
             part = part.inner
