@@ -118,6 +118,8 @@ class Outcome(NamedTuple):
     memory: np.ndarray
     """GB of the fullest worker, four times a second."""
     client_gigabytes: float
+    withheld: float
+    """The share of the cores' time that the host gave to other virtual machines."""
 
 
 def run_on_workers(data: Callable[[], Any], truth: np.ndarray, out: Path, workers: int) -> Outcome:
@@ -136,9 +138,10 @@ def run_on_workers(data: Callable[[], Any], truth: np.ndarray, out: Path, worker
 
         tasks = client.cluster.scheduler.n_tasks
         threading.Thread(target=watch, daemon=True).start()
-        start = time.perf_counter()
+        start, stolen = time.perf_counter(), _stolen()
         labels = md.run(data(), out, n_clusters=N_CLASSES)["labels"]
         seconds = time.perf_counter() - start
+        withheld = (_stolen() - stolen) / (seconds * psutil.cpu_count())
         done.set()
         tasks = client.cluster.scheduler.n_tasks - tasks
         if client.run(os.getpid) != pids:
@@ -146,7 +149,11 @@ def run_on_workers(data: Callable[[], Any], truth: np.ndarray, out: Path, worker
         score = float(md.compare_labels(labels, truth)["adjusted_rand"])
     _remove(out)
     memory = np.array(samples)
-    return Outcome(seconds, score, tasks, memory[:, 1:].max(axis=1), memory[:, 0].max())
+    return Outcome(seconds, score, tasks, memory[:, 1:].max(axis=1), memory[:, 0].max(), withheld)
+
+
+def _stolen() -> float:
+    return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def _remove(folder: Path) -> None:

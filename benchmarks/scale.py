@@ -51,6 +51,7 @@ def measure(bench: Bench) -> None:
                 "Spectra": spectra[name],
                 "GB": spectra[name] * N_BINS * 4e-9,
                 "Seconds": run.seconds,
+                "Withheld, %": 100 * run.withheld,
                 "Tasks": run.tasks,
                 "Worker GB": run.memory.max(),
                 "Adjusted Rand": run.adjusted_rand,
