@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from msi_dask.cube import SPACE, as_cube, as_image, components, is_image, record
+from msi_dask.cube import SPACE, as_pixels, components, record
 from msi_dask.engine.matrix import as_blocks, as_rows, row_counts, row_grid
 from msi_dask.errors import InputError
 
@@ -28,10 +28,10 @@ def to_matrix(cube: xr.DataArray, *, like: xr.DataArray | None = None) -> da.Arr
         Give the rows of this cube's matrix, as labels to go with it need. Pixels that ``cube``
         lacks are then NaN, or −1.
     """
-    cube = _checked(cube)
+    cube = as_pixels(cube)
     if like is None:
         return as_rows(cube, row_grid(cube), complete=True)
-    like = _checked(like)
+    like = as_pixels(like)
     _check_same_pixels(cube, like)
     return as_rows(cube, row_grid(like), complete=False)
 
@@ -42,7 +42,7 @@ def from_matrix(values: Any, *, like: xr.DataArray) -> xr.DataArray:
     A vector gives an image; whole numbers and booleans become labels, −1 off the mask. A matrix
     gives a cube over ``component``; ``like.copy(data=result.data)`` has the m/z axis instead.
     """
-    like = _checked(like)
+    like = as_pixels(like)
     values = (
         values if isinstance(values, da.Array) else da.from_array(np.asarray(values), name=False)
     )
@@ -83,8 +83,3 @@ def _without_segments(array: xr.DataArray) -> xr.DataArray:
     array = array.copy(deep=False)
     array.attrs = {name: value for name, value in array.attrs.items() if name != "n_segments"}
     return array
-
-
-def _checked(array: xr.DataArray) -> xr.DataArray:
-    image = is_image(array)
-    return as_image(array) if image else as_cube(array)
