@@ -21,6 +21,9 @@ _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 _LARGEST_BLOCK = 2**28  # twice that of threads, since here each task costs the scheduler time
 
+# Dask looks again 15 s after a worker has died, and closes it for good if it is restarting then.
+_KEEP_NANNIES: dict[str, Any] = {"distributed.deploy.lost-worker-timeout": "365 days"}
+
 # Sampling that only the dashboard shows would take a few per cent of the cores.
 _UNWATCHED = {
     "distributed.worker.profile.enabled": False,
@@ -80,8 +83,8 @@ def cluster(
                 "scheduler_kwargs": {"dashboard": dashboard is not None},
                 "preload": [_IGNORE_CTRL_C],
             }
-            if dashboard is None:
-                stack.enter_context(dask.config.set(_UNWATCHED))
+            settings = _KEEP_NANNIES | (_UNWATCHED if dashboard is None else {})
+            stack.enter_context(dask.config.set(settings))
             started = _start(workers, threads, total_memory(memory), gpu, options)
             scheduler = stack.enter_context(started)
         client = _connect(scheduler, security)

@@ -48,6 +48,14 @@ def test_workers_die_in_every_stage_and_others_join_late(
     np.testing.assert_array_equal(labels, labels_on_threads)
 
 
+def test_a_worker_is_restarted_however_long_it_is_gone():
+    impatient = {"distributed.deploy.lost-worker-timeout": "1ms"}
+    with dask.config.set(impatient), md.cluster(workers=1) as client:
+        (first,) = client.run(os.getpid).values()
+        psutil.Process(first).kill()
+        assert client.submit(os.getpid).result(timeout=60) != first
+
+
 def start_run(raw_file, out, *options):
     command = [sys.executable, "-m", "msi_dask", "run", raw_file, "-o", out, "-k", "3", *options]
     return psutil.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
